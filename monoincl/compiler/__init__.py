@@ -1,0 +1,1 @@
+"""Passes from a model to a program, each with its way back."""

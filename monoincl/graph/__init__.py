@@ -1,0 +1,1 @@
+"""The immutable expression graph, its batched evaluation and its derivative."""

@@ -1,0 +1,62 @@
+"""Reverse-mode differentiation. A gradient is an expression like any other."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from monoincl.graph import algebra
+from monoincl.graph.nodes import Affine, Atom, Node, Unknown, reachable, total
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array
+
+# For each unknown, the entries that are meant; None means all of them.
+Entries = Mapping[Unknown, Array | None]
+
+
+def gradient(function: Affine, own: Entries | None = None) -> dict[Unknown, Affine]:
+    """The gradient of a scalar in the entries `own`, or in everything. It is taken draw by draw."""
+    return pull_back(function, Affine.constant(np.ones(1)), own)
+
+
+def pull_back(expr: Affine, adjoint: Affine, own: Entries | None = None) -> dict[Unknown, Affine]:
+    """The transposed Jacobian of `expr` times `adjoint`."""
+    (expr,) = algebra.inline([expr])
+    nodes = reachable([expr])
+    live = dependents(nodes, own)
+    adjoints: dict[Node, list[Affine]] = {}
+
+    def spread(source: Affine, weight: Affine) -> None:
+        for node, matrix in source.terms.items():
+            if node not in live:
+                continue
+            columns = own[node] if own is not None and isinstance(node, Unknown) else None
+            if columns is not None:
+                matrix = mx.tidy(matrix[:, columns])
+            plain = matrix.shape[0] == matrix.shape[1] and matrix is mx.identity(matrix.shape[0])
+            share = weight if plain else algebra.transform(mx.transpose(matrix), weight)
+            adjoints.setdefault(node, []).append(share)
+
+    spread(expr, adjoint)
+    for node in reversed(nodes):
+        if isinstance(node, Atom) and node in adjoints:
+            weight = total(adjoints.pop(node))
+            for position, arg in enumerate(node.args):
+                if not live.isdisjoint(arg.terms):
+                    spread(arg, node.kernel.pullback(node, position, weight))
+    return {node: total(parts) for node, parts in adjoints.items() if isinstance(node, Unknown)}
+
+
+def dependents(nodes: list[Node], own: Entries | None) -> set[Node]:
+    """Those of `nodes`, given inputs first, that depend on the entries `own`."""
+    if own is None:
+        return {node for node in nodes if node.varies}
+    live: set[Node] = set()
+
+    def reads(node: Node, matrix: mx.Matrix) -> bool:
+        columns = own.get(node) if isinstance(node, Unknown) else None
+        return node in live and (columns is None or bool(abs(matrix[:, columns]).sum()))
+
+    for node in nodes:
+        if node in own or any(reads(*term) for arg in node.args for term in arg.terms.items()):
+            live.add(node)
+    return live

@@ -1,0 +1,109 @@
+"""Where draws come from: a sampler, or the rows of a table."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from monoincl.errors import ModelError
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array, Matrix
+
+_serials = itertools.count()
+
+
+class Law:
+    """A joint distribution of arrays. Laws draw in the order in which they were made."""
+
+    def __init__(self, name: str, shapes: Sequence[tuple[int, ...]]) -> None:
+        self.name, self.shapes = name, list(shapes)
+        self.serial = next(_serials)
+
+    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        """One array of shape ``(count, size)`` for each quantity."""
+        raise NotImplementedError
+
+
+class SamplerLaw(Law):
+    def __init__(
+        self,
+        name: str,
+        shapes: Sequence[tuple[int, ...]],
+        sampler: Callable[[np.random.Generator, int], Any],
+        *,
+        joint: bool = False,
+        nonneg: bool = False,
+    ) -> None:
+        super().__init__(name, shapes)
+        self.sampler, self.joint, self.nonneg = sampler, joint, nonneg
+
+    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        drawn = self.sampler(rng, count)
+        arrays = drawn if self.joint else [drawn]
+        if not isinstance(arrays, tuple | list) or len(arrays) != len(self.shapes):
+            raise ModelError(
+                f"The sampler of `{self.name}` must return {len(self.shapes)} arrays every time."
+            )
+        return [self._checked(*pair, count) for pair in zip(arrays, self.shapes, strict=True)]
+
+    def _checked(self, drawn: Any, shape: tuple[int, ...], count: int) -> Array:
+        array = real_array(drawn, f"A draw of `{self.name}`")
+        if array.shape != (count, *shape):
+            raise ModelError(
+                f"The sampler of `{self.name}` changed its shape: for n={count} it returned "
+                f"{array.shape}, not {(count, *shape)}. Every draw must have the same shape."
+            )
+        if self.nonneg and array.min() < 0:
+            raise ModelError(
+                f"`{self.name}` is declared nonneg, but its sampler drew {array.min():g}. "
+                "Clip the draws, or drop nonneg=True."
+            )
+        return array.reshape(count, -1)
+
+
+class TableLaw(Law):
+    """Rows of tables with their probabilities."""
+
+    def __init__(
+        self, name: str, shapes: Sequence[tuple[int, ...]], tables: list[Matrix], weights: Array
+    ) -> None:
+        super().__init__(name, shapes)
+        self.tables, self.weights = tables, weights
+        self._cumulative = np.cumsum(weights)
+
+    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        rows = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1])
+        return [mx.dense(table[rows]) for table in self.tables]
+
+
+def real_array(data: Any, subject: str, *, infinite: bool = False) -> Array:
+    """`data` as float64, after checking that it holds real numbers. It may share memory."""
+    try:
+        array = np.asarray(data.toarray() if hasattr(data, "toarray") else data)
+        if not np.iscomplexobj(array):
+            array = array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"{subject} is not a rectangular array of numbers ({error}). Convert text, "
+            "and fill or drop missing entries."
+        ) from None
+    if np.iscomplexobj(array):
+        raise ModelError(f"{subject} is complex. Split it into real and imaginary parts.")
+    wrong = np.isnan(array) if infinite else ~np.isfinite(array)
+    if wrong.any():
+        where = tuple(int(i) for i in np.argwhere(wrong)[0]) if array.ndim else ()
+        kind = "NaN" if np.isnan(array[where]) else "infinity"
+        place = f" at index {where}" if where else ""
+        raise ModelError(f"{subject} holds {kind}{place}. Remove or replace that entry.")
+    return array
+
+
+def real_matrix(data: Any, subject: str) -> Matrix:
+    """As `real_array`, but sparse data stays sparse."""
+    if not hasattr(data, "tocsr") or data.ndim != 2:
+        return real_array(data, subject)
+    matrix = mx.sparse(data.tocsr(copy=True))
+    matrix.data = real_array(matrix.data, subject)
+    matrix.sum_duplicates()
+    return matrix

@@ -1,0 +1,193 @@
+"""The graph: every expression is an affine function of unknowns, draws and nonlinear atoms.
+
+All values are flat, in row-major order. A random value has one more axis in front, for the batch.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array, Matrix
+
+if TYPE_CHECKING:
+    from monoincl.graph.laws import Law
+
+_serials = itertools.count()
+
+
+class Node:
+    """A source of values. Serial numbers grow, so they order the graph topologically."""
+
+    args: tuple[Affine, ...] = ()
+    laws: frozenset[Law] = frozenset()  # what it is a random function of
+    varies = False  # depends on an unknown
+    averaged = False  # holds an expectation
+    affine = True  # in the unknowns, for each draw
+    smooth = True  # differentiable on the whole space
+    depth = 0
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.serial = next(_serials)
+
+
+class Unknown(Node):
+    """A block of the vector that is solved for. With `laws`, it is chosen after the draw."""
+
+    varies = True
+
+    def __init__(self, size: int, name: str, laws: frozenset[Law] = frozenset()) -> None:
+        super().__init__(size)
+        self.name, self.laws = name, laws
+
+
+class Draw(Node):
+    """One of the arrays that a law draws."""
+
+    def __init__(self, law: Law, position: int, size: int, name: str) -> None:
+        super().__init__(size)
+        self.law, self.position, self.name = law, position, name
+        self.laws = frozenset([law])
+
+
+class Kernel:
+    """A nonlinear function of flat arguments, with the local facts that the passes combine."""
+
+    tiles: ClassVar[bool] = True  # concatenated arguments give concatenated results
+    averages: ClassVar[bool] = False
+    name: str
+    curvature: int = 0  # +1 if convex, -1 if concave
+    smooth: bool = True
+    jumps: bool = False  # discontinuous, as the derivative of a kink is
+    slope: float = np.inf  # a Lipschitz constant
+
+    def size(self, sizes: list[int]) -> int:
+        return sizes[0]
+
+    def is_affine(self, args: tuple[Affine, ...]) -> bool:
+        return False
+
+    def value(self, *args: Array) -> Array:
+        raise NotImplementedError
+
+    def pullback(self, atom: Atom, position: int, adjoint: Affine) -> Affine:
+        """The transposed derivative in one argument, applied to `adjoint`, as a new expression."""
+        raise NotImplementedError
+
+    def jacobian(self, position: int, *args: Array) -> Matrix:
+        """The derivative in one argument at one point."""
+        raise mx.TooDense
+
+    def definition(self, *args: Affine) -> Affine | None:
+        """The same function in simpler kernels, for those that only name a convex pattern."""
+        return None
+
+
+class Atom(Node):
+    """A kernel applied to arguments. `dcp` says that CVXPY proved the whole subtree's curvature."""
+
+    def __init__(self, kernel: Kernel, args: tuple[Affine, ...], dcp: bool = False) -> None:
+        super().__init__(kernel.size([arg.size for arg in args]))
+        self.kernel, self.args, self.dcp = kernel, args, dcp
+        inputs = [node for arg in args for node in arg.terms]
+        if not kernel.averages:
+            self.laws = frozenset().union(*(node.laws for node in inputs))
+        self.varies = any(node.varies for node in inputs)
+        self.averaged = kernel.averages or any(node.averaged for node in inputs)
+        self.affine = not self.varies or (kernel.is_affine(args) and all(n.affine for n in inputs))
+        self.smooth = not self.varies or (kernel.smooth and all(n.smooth for n in inputs))
+        self.depth = 1 + max((node.depth for node in inputs), default=0)
+
+
+class Affine:
+    """``offset + sum(matrix @ node for node, matrix in terms.items())``."""
+
+    __slots__ = ("offset", "terms")
+
+    def __init__(self, terms: dict[Node, Matrix], offset: Array) -> None:
+        self.terms, self.offset = terms, offset
+
+    @staticmethod
+    def of(node: Node) -> Affine:
+        return Affine({node: mx.identity(node.size)}, np.zeros(node.size))
+
+    @staticmethod
+    def constant(values: Array | float) -> Affine:
+        return Affine({}, np.asarray(values, dtype=float).ravel())
+
+    @property
+    def size(self) -> int:
+        return self.offset.size
+
+    @property
+    def laws(self) -> frozenset[Law]:
+        return frozenset().union(*(node.laws for node in self.terms))
+
+    @property
+    def varies(self) -> bool:
+        return any(node.varies for node in self.terms)
+
+    @property
+    def averaged(self) -> bool:
+        return any(node.averaged for node in self.terms)
+
+    @property
+    def affine(self) -> bool:
+        return all(node.affine for node in self.terms)
+
+    def part(self, keep: Callable[[Node], object], *, offset: bool = False) -> Affine:
+        terms = {node: matrix for node, matrix in self.terms.items() if keep(node)}
+        return Affine(terms, self.offset if offset else np.zeros(self.size))
+
+    def __add__(self, other: Affine | Array | float) -> Affine:
+        if isinstance(other, Affine):
+            return total([self, other])
+        return Affine(self.terms, self.offset + other)
+
+    def __neg__(self) -> Affine:
+        return self * -1.0
+
+    def __sub__(self, other: Affine | Array | float) -> Affine:
+        return self + -other
+
+    def __mul__(self, factor: Array | float) -> Affine:
+        if np.all(factor == 1):
+            return self
+        if not np.any(factor):
+            return Affine.constant(np.zeros(self.size))
+        factors = np.broadcast_to(factor, self.size)
+        terms = {node: mx.scale_rows(matrix, factors) for node, matrix in self.terms.items()}
+        return Affine(terms, self.offset * factors)
+
+
+def total(parts: list[Affine]) -> Affine:
+    if len(parts) == 1:
+        return parts[0]
+    gathered: dict[Node, list[Matrix]] = {}
+    offset = np.zeros(parts[0].size)
+    for part in parts:
+        offset += part.offset
+        for node, matrix in part.terms.items():
+            gathered.setdefault(node, []).append(matrix)
+    return Affine({node: mx.add(matrices) for node, matrices in gathered.items()}, offset)
+
+
+def reachable(roots: Iterable[Affine]) -> list[Node]:
+    """Every node under `roots`, inputs first."""
+    pending = list({node for root in roots for node in root.terms})
+    seen = set(pending)
+    while pending:
+        for arg in pending.pop().args:
+            fresh = arg.terms.keys() - seen
+            seen |= fresh
+            pending += fresh
+    return sorted(seen, key=lambda node: node.serial)
+
+
+def unknowns(roots: Iterable[Affine]) -> list[Unknown]:
+    return [node for node in reachable(roots) if isinstance(node, Unknown)]

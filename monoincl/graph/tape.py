@@ -1,0 +1,177 @@
+"""Evaluation. Atoms of one kind at one depth are a single kernel call, for a whole batch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monoincl.graph import algebra
+from monoincl.graph.laws import Law
+from monoincl.graph.nodes import Affine, Atom, Draw, Kernel, Node, Unknown, reachable
+from monoincl.graph.products import Bilinear
+from monoincl.graph.wiring import Rows, Wiring, one_after_another
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array, Matrix
+
+Draws = Mapping[Law, Sequence[Array]]
+
+_JACOBIAN_LIMIT = 30_000_000
+
+
+class Layout:
+    """Where each unknown lies in the flat vector."""
+
+    def __init__(self, blocks: Sequence[Unknown]) -> None:
+        self.starts: dict[Unknown, int] = {}
+        self.size = 0
+        for block in blocks:
+            self.starts[block] = self.size
+            self.size += block.size
+
+    def indices(self, block: Unknown) -> Array:
+        return np.arange(block.size) + self.starts[block]
+
+
+@dataclass
+class Stage:
+    kernel: Kernel
+    inputs: list[Wiring]
+    random: bool
+    varies: bool
+    contracts: bool  # a product of two random factors that only the output reads
+
+
+class Tape:
+    """A vector function of the flat point and of a batch of draws."""
+
+    def __init__(self, parts: Rows, size: int, layout: Layout) -> None:
+        exprs = algebra.inline([expr for _, expr in parts])
+        nodes = reachable(exprs)
+        atoms = [node for node in nodes if isinstance(node, Atom)]
+        leaves = [node for node in nodes if isinstance(node, Draw)]
+        self.size, self.width = size, layout.size
+        self.affine = all(expr.affine for expr in exprs)
+        self.leaves = [(leaf.law, leaf.position) for leaf in leaves]
+        self.laws = sorted({leaf.law for leaf in leaves}, key=lambda law: law.serial)
+
+        places: dict[Node, tuple[int, int]] = {
+            node: (0, layout.starts[node]) for node in nodes if isinstance(node, Unknown)
+        }
+        places.update({leaf: (1 + slot, 0) for slot, leaf in enumerate(leaves)})
+        widths = [layout.size] + [leaf.size for leaf in leaves]
+        self.stages: list[Stage] = []
+        self.floats_per_draw = sum(widths[1:])
+        for contracts, group in _alike(atoms):
+            first = group[0]
+            inputs = [
+                Wiring(*one_after_another([atom.args[i] for atom in group]), places, widths)
+                for i in range(len(first.args))
+            ]
+            width = 0
+            for atom in group:
+                places[atom] = (len(widths), width)
+                width += atom.size
+            widths.append(width)
+            self.floats_per_draw += width if first.laws and not contracts else 0
+            self.stages.append(Stage(first.kernel, inputs, bool(first.laws), first.varies, contracts))
+        placed = [(rows, expr) for (rows, _), expr in zip(parts, exprs, strict=True)]
+        self.output = Wiring(placed, size, places, widths)
+
+    @staticmethod
+    def of(expr: Affine, layout: Layout) -> "Tape":
+        return Tape(*one_after_another([expr]), layout)
+
+    def __call__(self, point: Array, draws: Draws | None = None) -> Array:
+        """The value: one row for each draw, if it is random."""
+        return self.output(self._values(point, draws, contract=False))
+
+    def mean(self, point: Array, draws: Draws) -> Array:
+        """The mean value over the batch."""
+        values = self._values(point, draws, contract=True)
+        for slot in self.output.links:
+            if values[slot].ndim == 2:
+                count = len(values[slot])
+                values[slot] = np.full(count, 1 / count) @ values[slot]
+        return self.output(values)
+
+    def nonlinear_magnitude(self, point: Array) -> Array:
+        """For each row, the sum of the absolute values of its nonlinear terms."""
+        values = self._values(point, None, contract=False)
+        links = self.output.links.items()
+        return sum((link.absolute @ np.abs(values[s]) for s, link in links if s), np.zeros(self.size))
+
+    def jacobian(self, point: Array) -> Matrix:
+        """Raises `TooDense` where it would be too large, or where a kernel has none."""
+        values = [point]
+        chains: list[Matrix] = [None]
+        for stage in self.stages:
+            args = [wiring(values) for wiring in stage.inputs]
+            values.append(stage.kernel.value(*args))
+            chains.append(
+                mx.add(
+                    [
+                        _chain(
+                            mx.finite_part(stage.kernel.jacobian(position, *args)),
+                            self._differentiate(wiring, chains),
+                        )
+                        for position, wiring in enumerate(stage.inputs)
+                        if wiring.links
+                    ]
+                )
+            )
+        return self._differentiate(self.output, chains)
+
+    def inputs(self) -> Array:
+        """A mask of the entries of the point that are read."""
+        read = np.zeros(self.width, dtype=bool)
+        for wiring in [self.output, *(wiring for stage in self.stages for wiring in stage.inputs)]:
+            if 0 in wiring.links:
+                read |= wiring.links[0].absolute.sum(axis=0) > 0
+        return read
+
+    def outputs(self) -> Array:
+        """A mask of the rows that are written."""
+        sums = (link.absolute.sum(axis=1) for link in self.output.links.values())
+        return sum(sums, np.abs(self.output.offset)) > 0
+
+    def _values(self, point: Array, draws: Draws | None, contract: bool) -> list[Array]:
+        values = [point]
+        if draws is not None:
+            values += [draws[law][position] for law, position in self.leaves]
+        for stage in self.stages:
+            args = [wiring(values) for wiring in stage.inputs]
+            if contract and stage.contracts:
+                assert isinstance(stage.kernel, Bilinear)
+                values.append(stage.kernel.mean(*args))
+            else:
+                values.append(stage.kernel.value(*args))
+        return values
+
+    def _differentiate(self, wiring: Wiring, chains: list[Matrix]) -> Matrix:
+        parts = [
+            _chain(link.matrix, chains[slot]) if slot else link.matrix
+            for slot, link in wiring.links.items()
+        ]
+        return mx.add(parts) if parts else mx.from_entries([], (wiring.offset.size, self.width))
+
+
+def _chain(outer: Matrix, inner: Matrix) -> Matrix:
+    cells = outer.shape[0] * inner.shape[1]
+    if cells > _JACOBIAN_LIMIT and mx.product_fill(outer, inner) > max(
+        _JACOBIAN_LIMIT, mx.stored(inner)
+    ):
+        raise mx.TooDense
+    return mx.product(outer, inner)
+
+
+def _alike(atoms: list[Atom]) -> list[tuple[bool, list[Atom]]]:
+    """Groups of atoms that one kernel call can serve, inputs first."""
+    read = {node for atom in atoms for arg in atom.args for node in arg.terms}
+    groups: dict[tuple[object, ...], tuple[bool, list[Atom]]] = {}
+    for atom in sorted(atoms, key=lambda atom: atom.depth):
+        random = tuple(bool(arg.laws) for arg in atom.args)
+        contracts = isinstance(atom.kernel, Bilinear) and all(random) and atom not in read
+        kind = atom.kernel if atom.kernel.tiles else atom
+        key = (atom.depth, kind, random, atom.varies, contracts)
+        groups.setdefault(key, (contracts, []))[1].append(atom)
+    return list(groups.values())

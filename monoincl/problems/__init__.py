@@ -1,0 +1,1 @@
+"""Inclusion, the formulations that reduce to it, and Result."""

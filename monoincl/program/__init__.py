@@ -1,0 +1,1 @@
+"""The compiled inclusion on flat arrays: all that a solver sees."""

@@ -1,0 +1,1 @@
+"""One set or function a file, and the calculus that combines them."""

@@ -1,0 +1,1 @@
+"""The recurrences, and the driver that runs them."""
