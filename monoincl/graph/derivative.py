@@ -1,6 +1,6 @@
 """Reverse-mode differentiation. A gradient is an expression like any other."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -60,3 +60,28 @@ def dependents(nodes: list[Node], own: Entries | None) -> set[Node]:
         if node in own or any(reads(*term) for arg in node.args for term in arg.terms.items()):
             live.add(node)
     return live
+
+
+def entries_read(roots: Sequence[Affine]) -> dict[Unknown, Array | None]:
+    """The entries of the unknowns that `roots` depend on."""
+    masks: dict[Unknown, Array] = {}
+    for expr in [*roots, *(arg for node in reachable(roots) for arg in node.args)]:
+        for node, matrix in expr.terms.items():
+            if isinstance(node, Unknown):
+                mask = masks.setdefault(node, np.zeros(node.size, dtype=bool))
+                mask[matrix.any(axis=0) if mx.is_dense(matrix) else mx.entries(matrix)[1]] = True
+    return {node: None if m.all() else np.flatnonzero(m) for node, m in masks.items() if m.any()}
+
+
+def ownership(expr: Affine, own: Entries | None) -> tuple[bool, bool]:
+    """Whether `expr` reads entries inside `own`, and whether it reads entries outside."""
+    if own is None:
+        return expr.varies, False
+    inside = outside = False
+    for node, read in entries_read([expr]).items():
+        mine = np.full(node.size, node in own and own[node] is None)
+        if own.get(node) is not None:
+            mine[own[node]] = True
+        mine = mine if read is None else mine[read]
+        inside, outside = inside or bool(mine.any()), outside or not mine.all()
+    return inside, outside

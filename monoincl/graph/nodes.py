@@ -60,6 +60,7 @@ class Kernel:
 
     tiles: ClassVar[bool] = True  # concatenated arguments give concatenated results
     averages: ClassVar[bool] = False
+    learns: bool = False  # keeps a cache that can change the last bits of its results
     name: str
     curvature: int = 0  # +1 if convex, -1 if concave
     smooth: bool = True

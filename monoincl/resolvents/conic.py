@@ -59,12 +59,9 @@ class BySolver(Resolvent):
 
     @cached_property
     def _solver(self) -> Any:
-        order, cones = _clarabel_cones(self.program.cones)
+        order, cones = clarabel_cones(self.program.cones)
         size = self.program.cost.size
-        settings = clarabel.DefaultSettings()
-        settings.verbose = settings.presolve_enable = False
-        settings.chordal_decomposition_enable = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+        settings = clarabel_settings(1e-11)
         squares = sp.csc_array(sp.diags_array((np.arange(size) < self.width).astype(float)))
         rows = sp.csc_array(-self.program.matrix[order])
         offset = self.program.offset[order]
@@ -82,7 +79,16 @@ class BySolver(Resolvent):
         return np.array(solution.x[: self.width])
 
 
-def _clarabel_cones(cones: list[Resolvent]) -> tuple[Array, list[Any]]:
+def clarabel_settings(tolerance: float) -> Any:
+    """Quiet, and without the presolves that would forbid an update of the data."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.presolve_enable = False
+    settings.chordal_decomposition_enable = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    return settings
+
+
+def clarabel_cones(cones: list[Resolvent]) -> tuple[Array, list[Any]]:
     """The cones in Clarabel's terms, and the order in which it reads their rows."""
     order = np.arange(sum(cone.size for cone in cones))
     named: list[Any] = []

@@ -1,0 +1,112 @@
+"""Rules for CVXPY's affine atoms, products and quotients."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from monoincl.bridge.operands import Operand
+from monoincl.bridge.trees import Expression, Label
+from monoincl.errors import ModelError
+from monoincl.graph import algebra, products
+from monoincl.graph.elementwise import Power, entrywise
+from monoincl.graph.laws import real_array
+from monoincl.graph.nodes import Affine, total
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array
+
+Rule = Callable[[Expression, list[Operand]], Affine | None]
+
+
+@lru_cache(maxsize=8)
+def _numbered(start: int, size: int) -> Array:
+    return np.arange(start + 1, start + size + 1, dtype=float)
+
+
+def _rearrange(node: Expression, args: list[Operand]) -> Affine:
+    """Run the atom on the entries' own numbers, to see where each one goes."""
+    numbers, start = [], 0
+    for arg in args:
+        numbers.append(_numbered(start, arg.affine.size).reshape(arg.shape))
+        start += arg.affine.size
+    sources = real_array(node.numeric(numbers), "An index").astype(np.int64).ravel() - 1
+    parts = [arg.affine for arg in args]
+    if (sources < 0).any():
+        parts.append(Affine.constant(0.0))
+        sources[sources < 0] = start
+    return algebra.take(algebra.stack(parts), sources)
+
+
+def _by_probing(node: Expression, args: list[Operand]) -> Affine | None:
+    """Any other atom that is linear in its one varying argument."""
+    varying = [index for index, arg in enumerate(args) if not arg.is_constant]
+    if len(varying) != 1 or not node.is_atom_affine():
+        return None
+    (position,), entries = varying, []
+    values = [arg.array() if arg.is_constant else np.zeros(arg.shape) for arg in args]
+    unit = values[position].reshape(-1)
+    for column in range(unit.size):
+        unit[column] = 1.0
+        image = real_array(node.numeric(values), f"`{type(node).__name__}`").ravel()
+        rows = np.flatnonzero(image)
+        entries.append((rows, np.full(rows.size, column), image[rows]))
+        unit[column] = 0.0
+    matrix = mx.from_entries(entries, (node.size, unit.size))
+    return algebra.transform(matrix, args[position].affine)
+
+
+def _add(node: Expression, args: list[Operand]) -> Affine:
+    return total([arg.broadcast(node.shape) for arg in args])
+
+
+def _multiply(node: Expression, args: list[Operand]) -> Affine:
+    return products.multiply(*(arg.broadcast(node.shape) for arg in args))
+
+
+def _divide(node: Expression, args: list[Operand]) -> Affine:
+    top, bottom = (arg.broadcast(node.shape) for arg in args)
+    if not bottom.terms and not bottom.offset.all():
+        raise ModelError(f"`{Label(node)}` divides by zero. Check the denominator.")
+    return products.multiply(top, entrywise(Power(-1.0), bottom))
+
+
+def _matmul(node: Expression, args: list[Operand]) -> Affine:
+    left, right = args
+    if not left.shape or not right.shape:
+        return _multiply(node, args)
+    rows, inner = (1, *left.shape)[-2:]
+    columns = right.shape[-1] if len(right.shape) > 1 else 1
+    if max(len(left.shape), len(right.shape)) > 2:
+        stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        factors = [arg.broadcast(stack + arg.shape[-2:]) for arg in args]
+        return products.stacked_matmul(*factors, (int(np.prod(stack)), rows, inner, columns))
+    if left.is_constant:
+        return products.premultiply(left.matrix((rows, inner)), right.affine)
+    if right.is_constant:
+        return products.postmultiply(left.affine, right.matrix((inner, columns)))
+    return products.matmul(left.affine, right.affine, rows, inner, columns)
+
+
+def _trace(node: Expression, args: list[Operand]) -> Affine:
+    numbers = np.arange(args[0].affine.size).reshape(args[0].shape)
+    diagonals = np.diagonal(numbers, axis1=-2, axis2=-1)
+    return algebra.row_sums(algebra.take(args[0].affine, diagonals.ravel()), diagonals.shape[-1])
+
+
+_REARRANGING = "index special_index transpose reshape broadcast_to Hstack Vstack Concatenate"
+_REARRANGING += " diag_mat diag_vec upper_tri"
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_REARRANGING.split(), _rearrange),
+    **dict.fromkeys(["Wrap", "real", "conj"], lambda node, args: args[0].affine),
+    "Promote": lambda node, args: args[0].broadcast(node.shape),
+    "AddExpression": _add,
+    "NegExpression": lambda node, args: -args[0].affine,
+    "Sum": lambda node, args: algebra.row_sums(*args[0].by_rows(node.axis)),
+    "multiply": _multiply,
+    "MulExpression": _matmul,
+    "DivExpression": _divide,
+    "Trace": _trace,
+    "trace": _trace,
+    "AffAtom": _by_probing,
+}

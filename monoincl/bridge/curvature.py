@@ -1,0 +1,37 @@
+"""Refusing what CVXPY cannot prove convex, with the smallest part that is to blame."""
+
+from typing import Any
+
+from monoincl.bridge import trees
+from monoincl.bridge.trees import Expression, Label
+from monoincl.errors import ModelError
+
+
+def require_convex(expr: Expression, subject: str, wanted: str = "convex") -> None:
+    """`wanted` is "convex", "concave" or "affine"."""
+    trees.bottom_up([expr])
+    if getattr(expr, f"is_{wanted}")():
+        return
+    for node in trees.bottom_up([expr]):
+        if not (node.is_convex() or node.is_concave()) and "AddExpression" not in trees.kinds(node):
+            raise ModelError(
+                f"{subject} is not DCP: the curvature of `{Label(node)}` is unknown. Rewrite that "
+                "part with CVXPY's atoms, and declare the signs that it relies on."
+            )
+    while "AddExpression" in trees.kinds(expr):
+        expr = next(arg for arg in expr.args if not getattr(arg, f"is_{wanted}")())
+    found = "convex" if expr.is_convex() else "concave" if expr.is_concave() else "not DCP"
+    raise ModelError(
+        f"{subject} must be {wanted}, but `{Label(expr)}` is {found}. Check that term's sign."
+    )
+
+
+def require_convex_constraint(constraint: Any) -> None:
+    trees.bottom_up(constraint.args)
+    if constraint.is_dcp():
+        return
+    wanted = {"Inequality": ["convex", "concave"], "NonPos": ["convex"], "NonNeg": ["concave"]}
+    needs = wanted.get(type(constraint).__name__, ["affine"] * len(constraint.args))
+    for arg, need in zip(constraint.args, needs, strict=True):
+        require_convex(arg, f"A side of the constraint `{Label(constraint)}`", need)
+    raise ModelError(f"The constraint `{Label(constraint)}` is not DCP. Rewrite it.")

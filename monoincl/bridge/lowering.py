@@ -1,0 +1,121 @@
+"""CVXPY trees into the graph. Parameters are folded in; what is free of them is kept."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from monoincl.bridge import affine_atoms, nonlinear_atoms, trees, variables
+from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
+from monoincl.bridge.operands import Operand
+from monoincl.bridge.trees import Expression, Label
+from monoincl.errors import ModelError
+from monoincl.graph import algebra
+from monoincl.graph.elementwise import Pos, entrywise
+from monoincl.graph.nodes import Affine, Unknown
+
+_RULES = affine_atoms.RULES | nonlinear_atoms.RULES
+_KEEPS_SPARSE = {"transpose", "NegExpression", "MulExpression", "psd_wrap", "symmetric_wrap"}
+
+
+class Lowering:
+    def __init__(self, model_variables: Sequence[cp.Variable]) -> None:
+        self.variables = list(model_variables)
+        self.unknowns, self.images = variables.coordinates(self.variables)
+        self.thresholds: dict[int, Unknown] = {}
+        self.parameters: dict[int, cp.Parameter] = {}
+        self._done: dict[int, Operand] = {}
+        self._parametric: set[int] = set()
+
+    def forget_parameters(self) -> None:
+        for key in self._parametric:
+            self._done.pop(key, None)
+        self._parametric.clear()
+
+    def __call__(self, expr: Expression) -> Affine:
+        return self.operand(expr).affine
+
+    def operand(self, expr: Expression) -> Operand:
+        for node in trees.bottom_up([expr], self._done):
+            below = trees.children(node)
+            if not self._parametric.isdisjoint(map(id, below)):
+                self._parametric.add(id(node))
+            self._done[id(node)] = Operand(node, self._lower(node, [self._done[id(c)] for c in below]))
+        return self._done[id(expr)]
+
+    def certain(self, expr: Expression) -> Affine:
+        """As a call, for an expression that must not be random."""
+        lowered = self(expr)
+        if lowered.laws:
+            raise self._stray_draw(expr)
+        return lowered
+
+    def _stray_draw(self, expr: Expression) -> ModelError:
+        parent, node = expr, expr
+        while not isinstance(node, RandomLeaf):
+            random = (c for c in trees.children(node) if not self._done[id(c)].is_constant)
+            parent = node if type(node).__name__ != "Promote" else parent
+            node = next(child for child in random if self(child).laws)
+        return ModelError(
+            f"`{node.name()}` is random and stands outside an expectation, in `{Label(parent)}`. "
+            "Wrap the term in mi.expectation(...)."
+        )
+
+    def _lower(self, node: Expression, args: list[Operand]) -> Any:
+        """An `Affine`, or the value of a constant."""
+        if isinstance(node, cp.Variable):
+            if node.id not in self.images:
+                raise ModelError(f"`{node.name()}` is not a variable of this model.")
+            return self.images[node.id]
+        if isinstance(node, RandomLeaf):
+            return Affine.of(node.draw)
+        if not args:
+            return self._leaf_value(node)
+        if all(arg.is_constant for arg in args) and not trees.is_sealed(node):
+            return _fold(node, args)
+        if isinstance(node, Expectation):
+            curvature = int(node.is_convex()) - int(node.is_concave())
+            return algebra.mean(args[0].affine, curvature, dcp=node.is_dcp())
+        if isinstance(node, TailMean):
+            return self._tail_mean(node, args[0].affine)
+        if isinstance(node, OptimalValue):
+            # A fresh kernel for each solve, so that what it has learned cannot change an answer.
+            self._parametric.add(id(node))
+        for kind in trees.kinds(node):
+            lowered = _RULES[kind](node, args) if kind in _RULES else None
+            if lowered is not None:
+                return lowered
+        return nonlinear_atoms.through_cvxpy(node, args)
+
+    def _leaf_value(self, node: Expression) -> Any:
+        if isinstance(node, cp.Parameter):
+            self._parametric.add(id(node))
+            self.parameters[id(node)] = node
+        value = leaf_value(node)
+        if value is None:
+            raise ModelError(f"The Parameter `{node.name()}` has no value. Set its `.value` first.")
+        return value
+
+    def _tail_mean(self, node: TailMean, loss: Affine) -> Affine:
+        """Rockafellar and Uryasev's formula, whose threshold is minimized with the rest."""
+        if not loss.laws:
+            return loss
+        threshold = self.thresholds.setdefault(id(node), Unknown(loss.size, "value at risk"))
+        dcp = node.args[0].is_convex()
+        excess = entrywise(Pos(), loss - Affine.of(threshold), dcp=dcp)
+        return Affine.of(threshold) + algebra.mean(excess, 1, dcp=dcp) * (1 / (1 - node.level))
+
+
+def leaf_value(leaf: Expression) -> Any:
+    return leaf.value_sparse if getattr(leaf, "sparse_idx", None) is not None else leaf.value
+
+
+def _fold(node: Expression, args: Iterable[Operand]) -> Any:
+    sparse_is_fine = type(node).__name__ in _KEEPS_SPARSE
+    values = [arg.value for arg in args]
+    values = [v.toarray() if sp.issparse(v) and not sparse_is_fine else v for v in values]
+    with np.errstate(all="ignore"):
+        value = node.numeric([v if sp.issparse(v) else np.asarray(v) for v in values])
+    return value if sp.issparse(value) else np.reshape(value, node.shape)

@@ -1,0 +1,202 @@
+"""Rules for CVXPY's nonlinear atoms. One without a rule is evaluated by CVXPY itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from monoincl.bridge import trees
+from monoincl.bridge.affine_atoms import Rule
+from monoincl.bridge.operands import Operand
+from monoincl.bridge.trees import Expression
+from monoincl.graph import algebra, elementwise, patterns, products, rowwise
+from monoincl.graph.elementwise import Abs, Elementwise, Pos, Power, entrywise
+from monoincl.graph.external import BlackBox
+from monoincl.graph.nodes import Affine, Atom, Kernel
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array
+
+
+def _is_dcp(node: Expression) -> bool:
+    return bool(node.is_convex() or node.is_concave())
+
+
+def _each(kernel: Elementwise) -> Rule:
+    return lambda node, args: entrywise(kernel, args[0].affine, dcp=_is_dcp(node))
+
+
+def _rows(kind: type[rowwise.Rowwise]) -> Rule:
+    def rule(node: Expression, args: list[Operand]) -> Affine:
+        rows, width = args[0].by_rows(getattr(node, "axis", None))
+        return algebra.apply(kind(width), rows, dcp=_is_dcp(node))
+
+    return rule
+
+
+def _pattern(kernel: Kernel) -> Rule:
+    return lambda node, args: algebra.apply(
+        kernel, *(arg.broadcast(node.shape) for arg in args), dcp=_is_dcp(node)
+    )
+
+
+def _number(value: Any) -> float:
+    return float(value.value if isinstance(value, cp.Expression) else value)
+
+
+def _power(node: Expression, args: list[Operand]) -> Affine:
+    p, base, dcp = _number(node.p), args[0].affine, _is_dcp(node)
+    (inner, matrix), *others = base.terms.items() or [(None, None)]
+    if p > 1 and isinstance(inner, Atom) and not others and not base.offset.any():
+        # These compositions are smooth, although the inner atom is not.
+        picked = mx.as_selection(matrix)
+        if picked is not None and (picked[1] > 0).all():
+            kernel, (arg, *_) = inner.kernel, inner.args
+            whole = None
+            if kernel == Pos():
+                whole = entrywise(Pos(p), arg, dcp=dcp)
+            elif p == 2 and isinstance(kernel, Abs | rowwise.Norm2):
+                squares = entrywise(Power(2.0), arg, dcp=dcp)
+                whole = algebra.row_sums(squares, getattr(kernel, "width", 1))
+            if whole is not None:
+                return algebra.take(whole, picked[0]) * picked[1] ** p
+    return entrywise(Power(p), base, dcp=dcp)
+
+
+def _extreme(sign: float) -> Rule:
+    """``maximum`` for +1, and ``minimum`` for -1."""
+
+    def rule(node: Expression, args: list[Operand]) -> Affine:
+        parts = [arg.broadcast(node.shape) * sign for arg in args]
+        if len(parts) == 2:
+            # The base appears with both signs, so it must be affine to keep the result DCP.
+            base, other = sorted(parts, key=lambda part: (not part.affine, part.varies))
+            if base.affine and not base.averaged:
+                return (base + entrywise(Pos(), other - base, dcp=_is_dcp(node))) * sign
+        rows = algebra.interleave(parts, node.size)
+        return algebra.apply(rowwise.SumLargest(len(parts)), rows, dcp=_is_dcp(node)) * sign
+
+    return rule
+
+
+def _largest(sign: float) -> Rule:
+    def rule(node: Expression, args: list[Operand]) -> Affine:
+        rows, width = args[0].by_rows(getattr(node, "axis", None))
+        kernel = rowwise.SumLargest(width, min(_number(getattr(node, "k", 1)), width))
+        return algebra.apply(kernel, rows * sign, dcp=_is_dcp(node)) * sign
+
+    return rule
+
+
+def _norm1(node: Expression, args: list[Operand]) -> Affine:
+    rows, width = args[0].by_rows(node.axis)
+    return algebra.row_sums(entrywise(Abs(), rows, dcp=_is_dcp(node)), width)
+
+
+def _pnorm(node: Expression, args: list[Operand]) -> Affine:
+    rows, width = args[0].by_rows(node.axis)
+    p = float(node.original_p)
+    kernel = patterns.PNorm(width, p) if p != 2 else rowwise.Norm2(width) if width > 1 else Abs()
+    return algebra.apply(kernel, rows, dcp=_is_dcp(node))
+
+
+def _quad_over_lin(node: Expression, args: list[Operand]) -> Affine:
+    rows, width = args[0].by_rows(getattr(node, "axis", None))
+    bottom = algebra.repeat(args[1].affine, rows.size // width)
+    if bottom.varies:
+        return algebra.apply(patterns.SquaresOver(width), rows, bottom, dcp=_is_dcp(node))
+    squares = algebra.row_sums(entrywise(Power(2.0), rows, dcp=_is_dcp(node)), width)
+    return products.multiply(squares, entrywise(Power(-1.0), bottom))
+
+
+def _quad_form(node: Expression, args: list[Operand]) -> Affine:
+    vector, size = args[0].affine, args[0].affine.size
+    if not args[1].is_constant:
+        image = products.matmul(args[1].affine, vector, size, size, 1)
+        return products.matmul(vector, image, 1, size, 1)
+    image = products.premultiply(args[1].matrix((size, size)), vector)
+    curvature = 1 if node.is_atom_convex() else -1 if node.is_atom_concave() else 0
+    return algebra.apply(patterns.QuadraticForm(curvature), vector, image, dcp=_is_dcp(node))
+
+
+def _kl_div(node: Expression, args: list[Operand]) -> Affine:
+    x, y = (arg.broadcast(node.shape) for arg in args)
+    return _rel_entr(node, args) - x + y
+
+
+def _rel_entr(node: Expression, args: list[Operand]) -> Affine:
+    x, y = (arg.broadcast(node.shape) for arg in args)
+    dcp = _is_dcp(node)
+    if x.varies and y.varies:
+        return algebra.apply(patterns.RelativeEntropy(), x, y, dcp=dcp)
+    logarithm = entrywise(elementwise.Log(), y, dcp=dcp)
+    return -entrywise(elementwise.Entropy(), x, dcp=dcp) - products.multiply(x, logarithm)
+
+
+def _optimal_value(node: Expression, args: list[Operand]) -> Affine:
+    return algebra.apply(node.make_kernel(), algebra.stack([a.affine for a in args]), dcp=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A CVXPY atom, as a function of its flattened arguments that are not constant."""
+
+    node: Expression
+    args: list[Operand]
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [arg.shape for arg in self.args if not arg.is_constant]
+
+    def __call__(self, *flat: Array) -> Array:
+        if trees.is_sealed(self.node) or not all(np.isfinite(v).all() for v in flat):
+            return np.full(self.node.size, np.nan)
+        given = iter(flat)
+        values = [a.array() if a.is_constant else next(given).reshape(a.shape) for a in self.args]
+        try:
+            return np.asarray(self.node.numeric(values), dtype=float).ravel()
+        except (ValueError, np.linalg.LinAlgError):
+            return np.full(self.node.size, np.nan)
+
+    def spell(self, flat: list[Expression]) -> tuple[Expression, list[Any]]:
+        """The atom on new arguments, with the constraints that tie it to them."""
+        shaped = (cp.reshape(v, s, order="C") for v, s in zip(flat, self.shapes, strict=True))
+        if trees.is_sealed(self.node):
+            return self.node, [a.node == next(shaped) for a in self.args if not a.is_constant]
+        args = [cp.Constant(a.array()) if a.is_constant else next(shaped) for a in self.args]
+        return trees.copy_with(self.node, args), []
+
+
+def through_cvxpy(node: Expression, args: list[Operand]) -> Affine:
+    origin = Origin(node, args)
+    curvature = int(node.is_convex()) - int(node.is_concave())
+    kernel = BlackBox(type(node).__name__, origin, node.size, curvature, False, origin=origin)
+    return algebra.apply(kernel, *(a.affine for a in args if not a.is_constant), dcp=_is_dcp(node))
+
+
+RULES: dict[str, Rule] = {
+    "abs": _each(Abs()),
+    "exp": _each(elementwise.Exp()),
+    "log": _each(elementwise.Log()),
+    "log1p": lambda node, args: entrywise(elementwise.Log(), args[0].affine + 1.0, dcp=_is_dcp(node)),
+    "entr": _each(elementwise.Entropy()),
+    "logistic": _each(elementwise.Logistic()),
+    "huber": lambda node, args: _each(elementwise.Huber(_number(node.M)))(node, args),
+    "Formula": lambda node, args: _each(node.kernel)(node, args),
+    "Power": _power,
+    "maximum": _extreme(1.0),
+    "minimum": _extreme(-1.0),
+    "max": _largest(1.0),
+    "min": _largest(-1.0),
+    "sum_largest": _largest(1.0),
+    "norm1": _norm1,
+    "norm_inf": _rows(rowwise.NormInf),
+    "log_sum_exp": _rows(rowwise.LogSumExp),
+    "Pnorm": _pnorm,
+    "quad_over_lin": _quad_over_lin,
+    "QuadForm": _quad_form,
+    "rel_entr": _rel_entr,
+    "kl_div": _kl_div,
+    "xexp": _pattern(patterns.XExp()),
+    "OptimalValue": _optimal_value,
+}

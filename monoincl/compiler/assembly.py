@@ -1,0 +1,165 @@
+"""The last pass: duals, gradients and fields become one ``V``, and blocks one ``T``."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from monoincl.compiler.placement import Placer
+from monoincl.compiler.split import Split
+from monoincl.errors import ModelError
+from monoincl.graph import algebra, derivative
+from monoincl.graph.elementwise import Elementwise, Pos
+from monoincl.graph.nodes import Affine, Atom, Node, Unknown
+from monoincl.graph.tape import Layout, Tape
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array
+from monoincl.program.program import Deterministic, Placement, Program
+from monoincl.program.random_part import RandomPart, Simulator
+from monoincl.program.terms import Composite, Field
+from monoincl.resolvents import calculus
+from monoincl.resolvents.base import Resolvent
+from monoincl.resolvents.box import Box
+from monoincl.resolvents.product import BlockResolvent
+
+
+@dataclass(frozen=True)
+class _Dual:
+    term: Composite
+    rows: Array
+    unknown: Unknown
+
+
+class Assembly:
+    """A program, and the way back from its answer to multipliers and the objective."""
+
+    def __init__(self, parts: Split) -> None:
+        self._parts = parts
+        self._placer = placer = Placer(parts.composites, Layout(parts.unknowns))
+        self._duals = [
+            _Dual(term, rows, Unknown(rows.size, f"y{index + 1}"))
+            for index, (term, rows) in enumerate(placer.unplaced)
+        ]
+        self.layout = layout = Layout([*parts.unknowns, *(dual.unknown for dual in self._duals)])
+        if not layout.size:
+            raise ModelError("The model has no variable. Use a cp.Variable in it.")
+        self._rows: list[tuple[Array, Affine]] = []
+        self._blocks = list(placer.blocks)
+        self._notes: list[Placement] = []
+        for cost in parts.costs:
+            self._add_rows(derivative.gradient(algebra.integrand(cost.expr), cost.own), cost.own)
+            self._notes.append(Placement(cost.label, "V", _manner("gradient", cost.expr)))
+        for field in parts.fields:
+            self._add_field(field)
+        for dual in self._duals:
+            self._add_dual(dual)
+        self._notes += [Placement(oracle.label, "V", "simulator") for oracle in parts.oracles]
+
+        owned = any(term.own is not None for term in [*parts.costs, *parts.composites])
+        convex = not owned and not parts.oracles and all(cost.convex for cost in parts.costs)
+        certain = [(at, e.part(lambda node: not node.laws, offset=True)) for at, e in self._rows]
+        resolvent = BlockResolvent(self._blocks, layout.size)
+        is_dual = np.arange(layout.size) >= placer.layout.size
+        self.program = Program(
+            layout,
+            Deterministic(Tape(certain, layout.size, layout), resolvent, is_dual),
+            self._random_part(),
+            [*self._notes, *placer.notes, *parts.notes],
+            monotone=convex and all(field.monotone for field in parts.fields),
+            convex_but_for_linear=convex and all(field.value.affine for field in parts.fields),
+            unproved_costs=[(c.label, self._indices(c.own)) for c in parts.costs if not c.convex],
+        )
+
+    def _indices(self, own: derivative.Entries | None) -> Array:
+        if own is None:
+            return np.arange(self._placer.layout.size)
+        return np.concatenate([self._where(node, own) for node in own])
+
+    def _where(self, node: Unknown, own: derivative.Entries | None) -> Array:
+        chosen = None if own is None else own[node]
+        return self.layout.indices(node) if chosen is None else self.layout.starts[node] + chosen
+
+    def _add_rows(self, rows: dict[Unknown, Affine], own: derivative.Entries | None) -> None:
+        self._rows += [(self._where(node, own), expr) for node, expr in rows.items()]
+
+    def _add_field(self, field: Field) -> None:
+        own = derivative.entries_read([field.target])
+        self._add_rows(derivative.pull_back(field.target, algebra.integrand(field.value), own), own)
+        self._notes.append(Placement(field.label, "V", _manner("field", field.value)))
+
+    def _add_dual(self, dual: _Dual) -> None:
+        term, at = dual.term, self.layout.indices(dual.unknown)
+        expr, region = algebra.take(term.expr, dual.rows), term.resolvent
+        if isinstance(region, Box):
+            expr, resolvent = _one_sided(expr, region.lower[dual.rows], region.upper[dual.rows])
+        else:
+            resolvent = calculus.conjugate(region)
+        how = _manner(region.name, expr)
+        expr = algebra.integrand(expr)
+        self._add_rows(derivative.pull_back(expr, Affine.of(dual.unknown), term.own), term.own)
+        self._rows.append((at, -expr))
+        self._blocks.append((at, resolvent))
+        closed = calculus.innermost(region).closed_form
+        self._notes.append(Placement(term.label, "dual", how, dual.unknown.name, closed))
+
+    def _random_part(self) -> RandomPart | None:
+        size, objective = self.layout.size, self._parts.objective
+        rows = [(at, expr.part(lambda node: node.laws)) for at, expr in self._rows if expr.laws]
+        if objective is not None and objective.averaged:
+            rows.append((np.array([size]), algebra.integrand(objective).part(lambda n: n.laws)))
+        if not rows and not self._parts.oracles:
+            return None
+        simulators = [
+            Simulator(oracle, Tape.of(oracle.target, self.layout).jacobian(np.zeros(size)))
+            for oracle in self._parts.oracles
+        ]
+        return RandomPart(Tape(rows, size + 1, self.layout), simulators)
+
+    def multipliers(self, point: Array, element: Array) -> dict[object, Array]:
+        """By the key of each constraint, given an element of ``T(point)``."""
+        shares = self._placer.multipliers(point, element)
+        for dual in self._duals:
+            shares[dual.term][dual.rows] = point[self.layout.indices(dual.unknown)]
+        keyed = {term: share for term, share in shares.items() if term.key is not None}
+        return {term.key: term.report(y) if term.report else y for term, y in keyed.items()}
+
+    def certain_objective(self, point: Array) -> float | None:
+        """The first cost's value, without the terms that are sampled."""
+        if self._parts.objective is None:
+            return None
+        value = float(self._objective(point)[0])
+        return value if np.isfinite(value) else float(self._lifted_objective(point)[0])
+
+    @cached_property
+    def _objective(self) -> Tape:
+        return self._tape_of(self._parts.objective)
+
+    @cached_property
+    def _lifted_objective(self) -> Tape:
+        """For answers a rounding error outside an atom's domain, and for atoms with no value."""
+
+        def clipped(node: Node, args: tuple[Affine, ...]) -> Affine | None:
+            kernel = node.kernel if isinstance(node, Atom) else None
+            if isinstance(kernel, Elementwise) and kernel.domain[0] == 0:
+                return algebra.apply(kernel, algebra.apply(Pos(), *args))
+            return None
+
+        assert self._parts.lifted_objective is not None
+        return self._tape_of(algebra.rewrite([self._parts.lifted_objective], clipped)[0])
+
+    def _tape_of(self, expr: Affine | None) -> Tape:
+        assert expr is not None
+        certain = algebra.integrand(expr).part(lambda node: not node.laws, offset=True)
+        return Tape.of(certain, self.layout)
+
+
+def _manner(name: str, expr: Affine) -> str:
+    return f"{name}, sampled" if expr.averaged else name
+
+
+def _one_sided(expr: Affine, lower: Array, upper: Array) -> tuple[Affine, Resolvent]:
+    """The conjugate of a box. Where each row has one limit, that moves into ``V``."""
+    if not ((lower == upper) | np.isinf(lower) | np.isinf(upper)).all():
+        return expr, calculus.conjugate(Box(lower, upper))
+    signs = Box(np.where(np.isinf(lower), 0.0, -np.inf), np.where(np.isinf(upper), 0.0, np.inf))
+    return expr - mx.finite_part(np.where(np.isinf(upper), lower, upper)), signs

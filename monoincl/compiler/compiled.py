@@ -1,0 +1,126 @@
+"""Compiling a model, and reading the flat vector in the user's terms."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from monoincl.atoms.model import Model
+from monoincl.atoms.operators import check_target
+from monoincl.bridge.lowering import Lowering, leaf_value
+from monoincl.bridge.trees import Expression, Label
+from monoincl.compiler.assembly import Assembly
+from monoincl.compiler.split import split
+from monoincl.errors import ModelError
+from monoincl.graph.expansion import Expansion
+from monoincl.graph.laws import real_array
+from monoincl.graph.nodes import Unknown
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array
+from monoincl.program.constants import Constant, Constants
+
+
+class CompiledProgram:
+    """The inclusion ``0 ∈ V(x) + T(x)`` on one flat vector, in the user's units.
+
+    The vector holds the user's variables, row by row and in the order of their creation, and then
+    auxiliary and dual variables. `pack` and `unpack` convert.
+    """
+
+    def __init__(self, model: Model, lowering: Lowering, assembly: Assembly) -> None:
+        self._model, self._lowering, self._assembly = model, lowering, assembly
+        self._program = assembly.program
+        self._constants = Constants(self._program)
+
+    @property
+    def size(self) -> int:
+        return self._program.size
+
+    @property
+    def sampled(self) -> bool:
+        """Whether `V` is an estimate from draws."""
+        return self._program.random is not None
+
+    def V(self, point: Any, rng: Any = None, n: int = 1) -> Array:
+        """``V(point)``; for a sampled model, its mean over `n` draws from `rng`."""
+        return self._program.V(self._program.checked(point), rng, n)
+
+    def resolvent(self, point: Any, step: float) -> Array:
+        """``(I + step T)^-1 point``."""
+        return self._program.resolvent(self._program.checked(point), step)
+
+    @cached_property
+    def lipschitz(self) -> Constant:
+        """``L`` of the mean of ``V``. Its `origin` is "proved", "estimated" or "declared"."""
+        return self._constants.lipschitz()
+
+    @cached_property
+    def strong_monotonicity(self) -> Constant:
+        """``μ`` of ``V + T``, with its `origin`."""
+        return self._constants.strong_monotonicity()
+
+    def pack(self, values: Mapping[Expression, Any]) -> Array:
+        """The flat vector with these values of variables or slices, and zero elsewhere."""
+        point = np.zeros(self.size)
+        for target, given in values.items():
+            check_target(target)
+            value = real_array(given, f"The value of `{Label(target)}`")
+            if value.shape != target.shape and value.size != 1:
+                raise ModelError(
+                    f"The value of `{Label(target)}` has shape {value.shape}, not {target.shape}."
+                )
+            flat = np.broadcast_to(value.ravel(), target.size)
+            for node, matrix in self._lowering(target).terms.items():
+                point[self._span(node)] += flat @ matrix
+        return point
+
+    def unpack(self, point: Any) -> dict[cp.Variable, Array]:
+        """Each variable's value in a flat vector."""
+        point = self._program.checked(point)
+        return {variable: self._read(variable, point) for variable in self._model.variables}
+
+    def _read(self, variable: cp.Variable, points: Array) -> Array:
+        """A variable's value in a point, or in each of several."""
+        terms = self._lowering(variable).terms.items()
+        flat = sum(points[..., self._span(node)] @ matrix.T for node, matrix in terms)
+        return np.reshape(flat, (*points.shape[:-1], *variable.shape))
+
+    def _span(self, node: Any) -> slice:
+        assert isinstance(node, Unknown)
+        start = self._program.layout.starts[node]
+        return slice(start, start + node.size)
+
+
+class Compiler:
+    """Compiles one model again and again. What does not depend on a parameter is kept."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.lowering = Lowering(model.variables)
+        self._expansion = Expansion()
+        self._values: dict[int, Array] = {}
+        self._exact: CompiledProgram | None = None
+
+    def __call__(self, *, sample_tables: bool = False) -> CompiledProgram:
+        if self._exact is not None and not sample_tables and not self._parameters_changed():
+            return self._exact
+        self._exact = None
+        self.lowering.forget_parameters()
+        with np.errstate(all="ignore"):
+            statement = self.model.lower(self.lowering)
+            assembly = Assembly(split(statement, None if sample_tables else self._expansion))
+        compiled = CompiledProgram(self.model, self.lowering, assembly)
+        self._values = self._parameter_values()
+        if not compiled.sampled:
+            self._exact = compiled
+        return compiled
+
+    def _parameter_values(self) -> dict[int, Array]:
+        values = {key: leaf_value(leaf) for key, leaf in self.lowering.parameters.items()}
+        return {k: np.array(mx.dense(v) if hasattr(v, "toarray") else v) for k, v in values.items()}
+
+    def _parameters_changed(self) -> bool:
+        now = self._parameter_values()
+        return not all(np.array_equal(value, now[key]) for key, value in self._values.items())

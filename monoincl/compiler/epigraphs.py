@@ -1,0 +1,134 @@
+"""Lifting: a kinked or restricted atom inside a DCP expression becomes a variable above it."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from monoincl.bridge import cones
+from monoincl.compiler.scope import Scope
+from monoincl.errors import ModelError
+from monoincl.graph import algebra, elementwise, patterns, products, rowwise
+from monoincl.graph.elementwise import Elementwise, Pos, Power, entrywise
+from monoincl.graph.external import BlackBox
+from monoincl.graph.nodes import Affine, Atom, Kernel, Node
+from monoincl.numerics import matrices as mx
+from monoincl.program.second_stage import SecondStage
+from monoincl.program.terms import at_most_zero
+from monoincl.resolvents.box import Box
+from monoincl.resolvents.calculus import join
+from monoincl.resolvents.second_order import SecondOrderCones
+
+_THROUGH_CVXPY = (BlackBox, patterns.PNorm, patterns.XExp, patterns.RelativeEntropy, elementwise.Entropy)
+
+
+def smoothed(exprs: list[Affine], scope: Scope) -> list[Affine]:
+    """The expressions with only smooth or random atoms left."""
+
+    def rule(node: Node, args: tuple[Affine, ...]) -> Affine | None:
+        if not isinstance(node, Atom) or node.laws or node.kernel.smooth or not node.varies:
+            return None
+        return _lift(node.kernel, list(args), scope)
+
+    return algebra.rewrite(exprs, rule)
+
+
+def linearized(expr: Affine, scope: Scope) -> Affine:
+    """An expression of smooth atoms with a variable for each, which makes it affine."""
+    images: dict[Node, Affine] = {}
+    for node in expr.terms:
+        if node.affine:
+            continue
+        assert isinstance(node, Atom)
+        if isinstance(node.kernel, algebra.Factor):
+            images[node] = algebra.apply(node.kernel, linearized(node.args[0], scope), dcp=True)
+        else:
+            images[node] = scope.unknown(node.size, f"bound on {node.kernel.name}")
+            _at_most_zero((Affine.of(node) - images[node]) * float(node.kernel.curvature), scope)
+    return algebra.substitute(expr, images)
+
+
+def _at_most_zero(expr: Affine, scope: Scope) -> None:
+    scope.require(expr, at_most_zero(expr.size))
+
+
+def _lift(kernel: Kernel, args: list[Affine], scope: Scope) -> Affine:
+    if isinstance(kernel, SecondStage):
+        return _extensive_form(kernel, linearized(args[0], scope), scope)
+    if isinstance(kernel, Power) and kernel.p > 1:
+        args = [linearized(args[0], scope)]
+        _at_most_zero(-args[0], scope)
+        return entrywise(Pos(kernel.p), args[0], dcp=True)
+    bound = scope.unknown(kernel.size([arg.size for arg in args]), f"bound on {kernel.name}")
+    if not _lift_monotone(kernel, args[0], bound, scope):
+        _lift_affine(kernel, [linearized(arg, scope) for arg in args], bound, scope)
+    return bound
+
+
+def _lift_monotone(kernel: Kernel, arg: Affine, bound: Affine, scope: Scope) -> bool:
+    """Increasing kernels, whose constraints stay convex for a nonlinear argument."""
+    if isinstance(kernel, Pos):
+        _at_most_zero(-bound, scope)
+        _at_most_zero(arg - bound, scope)
+    elif isinstance(kernel, rowwise.SumLargest) and kernel.count == 1:
+        _at_most_zero(arg - algebra.repeat(bound, kernel.width), scope)
+    elif isinstance(kernel, rowwise.SumLargest):
+        level, excess = scope.unknown(bound.size, "level"), scope.unknown(arg.size, "excess")
+        _lift_monotone(Pos(), arg - algebra.repeat(level, kernel.width), excess, scope)
+        _at_most_zero(level * kernel.count + algebra.row_sums(excess, kernel.width) - bound, scope)
+    elif isinstance(kernel, elementwise.Log):
+        _at_most_zero(entrywise(elementwise.Exp(), bound) - arg, scope)
+    elif isinstance(kernel, Power) and kernel.p > 0:
+        _at_most_zero(-bound, scope)
+        _at_most_zero(entrywise(Pos(1 / kernel.p), bound) - arg, scope)
+    else:
+        return False
+    return True
+
+
+def _lift_affine(kernel: Kernel, args: list[Affine], bound: Affine, scope: Scope) -> None:
+    arg, count = args[0], bound.size
+    if isinstance(kernel, elementwise.Abs | rowwise.NormInf):
+        above = algebra.repeat(bound, arg.size // count)
+        _at_most_zero(algebra.stack([arg - above, -arg - above]), scope)
+    elif isinstance(kernel, rowwise.Norm2):
+        region = SecondOrderCones(np.full(count, kernel.width + 1))
+        scope.require(algebra.interleave([bound, arg], count), region)
+    elif isinstance(kernel, patterns.SquaresOver):
+        rotated = algebra.interleave([bound + args[1], bound - args[1], arg * 2.0], count)
+        scope.require(rotated, SecondOrderCones(np.full(count, kernel.width + 2)))
+    elif isinstance(kernel, (*_THROUGH_CVXPY, Power)):
+        if not kernel.curvature:
+            raise ModelError(f"In `{scope.label}`, the curvature of `{kernel.name}` is unknown.")
+        program = cones.epigraph_program(kernel, [arg.size for arg in args])
+        scope.require_program(algebra.stack([*args, bound]), program, kernel.name)
+    else:
+        assert isinstance(kernel, Elementwise)
+        scope.require(arg, Box(*(np.full(count, side) for side in kernel.domain)))
+        _at_most_zero((entrywise(kernel, arg) - bound) * float(kernel.curvature), scope)
+
+
+def _extensive_form(kernel: SecondStage, thetas: Affine, scope: Scope) -> Affine:
+    """Each scenario's second stage joins the model, with variables of its own."""
+    program = kernel.program
+    count, width = thetas.size // program.width, len(program.costs)
+    y = scope.unknown(count * width, "second stage")
+
+    def each(matrix: mx.Matrix, expr: Affine) -> Affine:
+        return algebra.transform(mx.kron(mx.identity(count), mx.tidy(matrix)), expr)
+
+    def data(matrix: mx.Array) -> Affine:
+        return each(matrix[:, :-1], thetas) + np.tile(matrix[:, -1], count)
+
+    table = thetas.offset.reshape(count, -1)
+    slack = data(program.sides) - each(program.matrix, y)
+    for j, change in program.matrix_changes.items():
+        slack -= algebra.transform(mx.sparse(sp.kron(sp.diags_array(table[:, j]), change)), y)
+    rows, start = np.arange(slack.size).reshape(count, -1), 0
+    for cone in program.cones:
+        scope.require(algebra.take(slack, rows[:, start : start + cone.size].ravel()), join([cone] * count))
+        start += cone.size
+    value = algebra.row_sums(products.multiply(Affine.constant(data(program.costs).offset), y), width)
+    if program.hessian.nnz:
+        values, vectors = np.linalg.eigh(program.hessian.toarray())
+        root = (vectors * np.sqrt(np.maximum(values, 0) / 2)).T[values > 1e-14 * values.max()]
+        value += algebra.row_sums(entrywise(Power(2.0), each(root, y), dcp=True), len(root))
+    return value + data(program.constant[None, :])

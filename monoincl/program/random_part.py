@@ -1,0 +1,54 @@
+"""The part of ``V`` that can only be estimated from draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monoincl.graph.tape import Draws, Tape
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.terms import Oracle
+
+# A chunk's arrays stay in the processor's cache.
+_FLOATS_PER_CHUNK = 250_000
+
+
+@dataclass(frozen=True)
+class Simulator:
+    oracle: Oracle
+    selection: Matrix
+
+
+class RandomPart:
+    """Its values have one more entry than the point: the objective's random part."""
+
+    def __init__(self, tape: Tape, simulators: Sequence[Simulator]) -> None:
+        self.tape, self.simulators = tape, list(simulators)
+        self.chunk = int(np.clip(_FLOATS_PER_CHUNK // max(tape.floats_per_draw, 1), 1, 16384))
+        self.affine = tape.affine and not simulators
+        self.learns = any(stage.kernel.learns for stage in tape.stages)
+        self.kinked = any(stage.varies and stage.kernel.jumps for stage in tape.stages)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Draws:
+        return {law: law.draw(rng, count) for law in self.tape.laws}
+
+    def mean(self, point: Array, draws: Draws, rng: np.random.Generator, count: int) -> Array:
+        """The tape's mean over `draws`, plus each simulator's estimate from `count` runs."""
+        value = self.tape.mean(point, draws)
+        for simulator in self.simulators:
+            estimate = simulator.oracle.function(simulator.selection @ point, rng, count)
+            value = value + np.append(estimate @ simulator.selection, 0.0)
+        return value
+
+    def estimate(self, point: Array, rng: np.random.Generator, count: int) -> Array:
+        if count <= self.chunk:
+            return self.mean(point, self.draw(rng, count), rng, count)
+        sizes = np.diff(np.append(np.arange(0, count, self.chunk), count))
+        return sum(size / count * self.estimate(point, rng, int(size)) for size in sizes)
+
+    def inputs(self) -> Array:
+        """A mask of the entries of the point that are read."""
+        read = self.tape.inputs()
+        for simulator in self.simulators:
+            read |= abs(simulator.selection).sum(axis=0) > 0
+        return read

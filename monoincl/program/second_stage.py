@@ -1,0 +1,152 @@
+"""The optimal value of a second stage, as a kernel of the numbers θ that it depends on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from monoincl.errors import SecondStageFailure
+from monoincl.graph import algebra
+from monoincl.graph.nodes import Affine, Atom, Kernel
+from monoincl.graph.products import multiply
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.regions import Regions
+from monoincl.resolvents.base import Resolvent
+from monoincl.resolvents.box import Box
+from monoincl.resolvents.conic import clarabel_cones, clarabel_settings
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricProgram:
+    """Minimize ``y' hessian y / 2 + c'y + d`` with ``b - A y`` in the cones.
+
+    With ``u = (θ, 1)``: c is ``costs u``, b is ``sides u``, d is ``constant'u``, and A is
+    ``matrix`` plus ``θ[j] matrix_changes[j]`` for each j.
+    """
+
+    hessian: Matrix
+    costs: Array
+    matrix: Matrix
+    matrix_changes: dict[int, Matrix]
+    sides: Array
+    constant: Array
+    cones: list[Resolvent]
+    names: list[tuple[str, int]]  # the pieces of θ, with their sizes
+
+    @property
+    def width(self) -> int:
+        return self.constant.size - 1
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return not self.matrix_changes and all(isinstance(cone, Box) for cone in self.cones)
+
+    def solve(self, theta: Array) -> Array:
+        """The value and then the gradient in θ, for one θ, by Clarabel."""
+        u = np.append(theta, 1.0)
+        order, cones = clarabel_cones(self.cones)
+        matrix = sum((theta[j] * change for j, change in self.matrix_changes.items()), self.matrix)
+        data = (sp.triu(self.hessian, format="csc"), self.costs @ u, sp.csc_array(matrix[order]))
+        solver = clarabel.DefaultSolver(*data, (self.sides @ u)[order], cones, clarabel_settings(1e-9))
+        found = solver.solve()
+        if "Solved" not in str(found.status):
+            raise self._failure(str(found.status), theta)
+        gradient = self.constant + found.x @ self.costs - found.z @ self.sides[order]
+        return np.append(found.obj_val + self.constant @ u, gradient[:-1])
+
+    def _failure(self, status: str, theta: Array) -> SecondStageFailure:
+        values = np.split(theta, np.cumsum([size for _, size in self.names])[:-1])
+        draw = ", ".join(
+            f"`{name}` = {np.array2string(value, precision=6, threshold=20)}"
+            for (name, _), value in zip(self.names, values, strict=True)
+        )
+        what, fix = f"could not be solved ({status})", "Rescale its data"
+        if "PrimalInfeasible" in status:
+            what, fix = "is infeasible", "Add a penalized slack, or constrain the first stage"
+        elif "DualInfeasible" in status:
+            what, fix = "is unbounded", "Bound its variables"
+        return SecondStageFailure(f"The second stage {what} for the draw with {draw}. {fix}.")
+
+
+@dataclass(frozen=True, eq=False)
+class SecondStage(Kernel):
+    name = "recourse"
+    curvature = 1
+    smooth = False
+    program: ParametricProgram
+    _latest: list[Array] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        vars(self).update(learns=self.program.is_polyhedral)
+
+    def size(self, sizes: list[int]) -> int:
+        return sizes[0] // self.program.width
+
+    def value(self, *args: Array) -> Array:
+        return self.solve(args[0])[..., 0]
+
+    def pullback(self, atom: Atom, position: int, adjoint: Affine) -> Affine:
+        slopes = algebra.apply(SecondStageSlopes(self), atom.args[0])
+        return multiply(algebra.repeat(adjoint, self.program.width), slopes)
+
+    def solve(self, values: Array) -> Array:
+        """Value and gradient along a new last axis. The two are asked for one after the other."""
+        thetas = np.ascontiguousarray(values.reshape(-1, self.program.width))
+        latest = list(self._latest)
+        if not (latest and np.array_equal(latest[0], thetas)):
+            self._latest[:] = latest = [thetas.copy(), self._solve_all(thetas)]
+        return latest[1].reshape(*values.shape[:-1], -1, self.program.width + 1)
+
+    def _solve_all(self, thetas: Array) -> Array:
+        results = np.zeros((len(thetas), thetas.shape[1] + 1))
+        if not np.isfinite(thetas).all():
+            return results * np.nan
+        unsolved = np.ones(len(thetas), dtype=bool)
+        if self.program.is_polyhedral:
+            constant = self.program.constant
+            results[:, 0], results[:, 1:] = thetas @ constant[:-1] + constant[-1], constant[:-1]
+            unsolved = np.any([block.add_to(results, thetas) for block in self._blocks], axis=0)
+        for index in np.flatnonzero(unsolved):
+            results[index] = self.program.solve(thetas[index])
+        return results
+
+    @cached_property
+    def _blocks(self) -> list[Regions]:
+        """Parts that share no variable have far fewer regions apart than together."""
+        program = self.program
+        pattern = abs(program.matrix)
+        count, labels = connected_components(pattern.T @ pattern + abs(program.hessian))
+        row_labels = labels[np.ravel(pattern.argmax(axis=1))]
+        equal = np.concatenate([np.zeros(0), *(cone.domain()[1] for cone in program.cones)]) == 0
+        blocks = []
+        for label in range(count):
+            rows, columns = np.flatnonzero(row_labels == label), np.flatnonzero(labels == label)
+            blocks.append(
+                Regions(
+                    program.hessian[columns][:, columns].toarray(),
+                    program.costs[columns],
+                    program.matrix[rows][:, columns].toarray(),
+                    program.sides[rows],
+                    equal[rows],
+                )
+            )
+        return blocks
+
+
+@dataclass(frozen=True)
+class SecondStageSlopes(Kernel):
+    name = "recourse multipliers"
+    smooth = False
+    jumps = True
+    stage: SecondStage
+
+    def __post_init__(self) -> None:
+        vars(self).update(learns=self.stage.learns)
+
+    def value(self, *args: Array) -> Array:
+        return self.stage.solve(args[0])[..., 1:].reshape(args[0].shape)
