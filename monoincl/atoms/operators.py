@@ -53,7 +53,9 @@ class Operator:
                 f"A {'negative' if factor else 'zero'} multiple of an operator is not allowed, "
                 "because it need not be maximal monotone. Scale by a positive number."
             )
-        return Operator(dataclasses.replace(p, weight=p.weight * float(factor)) for p in self._pieces)
+        return Operator(
+            dataclasses.replace(p, weight=p.weight * float(factor)) for p in self._pieces
+        )
 
     __rmul__ = __mul__
 
@@ -157,7 +159,9 @@ def as_cost(f: Any, subject: str) -> Expression:
     f = trees.as_expression(f, subject)
     trees.bottom_up([f])
     if f.size != 1:
-        raise ModelError(f"{subject} must be a scalar, but `{Label(f)}` has shape {f.shape}. Sum it.")
+        raise ModelError(
+            f"{subject} must be a scalar, but `{Label(f)}` has shape {f.shape}. Sum it."
+        )
     return f
 
 

@@ -31,7 +31,9 @@ class Piece:
     def roots(self) -> list[Any]:
         """The CVXPY expressions and constraints in it."""
         fields = [v if isinstance(v, list) else [v] for v in vars(self).values()]
-        return [v for group in fields for v in group if isinstance(v, cp.Expression | cp.Constraint)]
+        return [
+            v for group in fields for v in group if isinstance(v, cp.Expression | cp.Constraint)
+        ]
 
     def terms(self, lowering: Lowering) -> list[Term]:
         raise NotImplementedError
@@ -58,7 +60,11 @@ class Callback:
 
     def __call__(self, value: Array, *rest: Any) -> Array:
         result = self.function(value.reshape(self.shape).copy(), *rest)
-        if result is None or np.shape(result) != self.shape and (np.size(result), value.size) != (1, 1):
+        if (
+            result is None
+            or np.shape(result) != self.shape
+            and (np.size(result), value.size) != (1, 1)
+        ):
             raise ModelError(
                 f"{self.subject} returned {'None' if result is None else f'shape {np.shape(result)}'}"
                 f", but its variable has shape {self.shape}. Return an array of that shape."
@@ -129,7 +135,9 @@ def _by_solver(cost: Expression, given: list[Any], label: object, lowering: Lowe
     nodes = trees.bottom_up([cost, *given])
     for root in [cost, *(arg for constraint in given for arg in constraint.args)]:
         if not lowering.operand(root).is_constant and lowering.certain(root).averaged:
-            raise ModelError(f'`{Label(root)}` holds an expectation, so it cannot take via="cvxpy".')
+            raise ModelError(
+                f'`{Label(root)}` holds an expectation, so it cannot take via="cvxpy".'
+            )
     variables = [node for node in nodes if isinstance(node, cp.Variable)]
     inputs = algebra.stack([lowering(variable) for variable in variables])
     program = cones.term_program(variables, cost, given)

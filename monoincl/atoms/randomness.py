@@ -122,7 +122,9 @@ def _shapes(sampler: Sampler, name: str) -> list[Shape]:
     for count in (2, 7, 7):
         drawn = sampler(np.random.default_rng(0), count)
         if not isinstance(drawn, tuple | list) or not drawn:
-            raise ModelError(f"The sampler `{name}` must return a tuple of arrays. Or use mi.Random.")
+            raise ModelError(
+                f"The sampler `{name}` must return a tuple of arrays. Or use mi.Random."
+            )
         trials.append([real_array(array, f"A draw of `{name}`").copy() for array in drawn])
     if len(trials[0]) != len(trials[1]):
         raise ModelError(f"The sampler of `{name}` must return as many arrays every time.")
@@ -153,14 +155,18 @@ class _Distribution:
             try:
                 lower, upper = np.broadcast_arrays(*source.support())
             except TypeError:
-                raise ModelError("Give the distribution its parameters, as in st.gamma(2).") from None
+                raise ModelError(
+                    "Give the distribution its parameters, as in st.gamma(2)."
+                ) from None
             self.own, self.sign = lower.shape, _sign(lower.min(), upper.max())
         else:
             self.own = np.shape(source.rvs(size=2, random_state=np.random.default_rng(0)))[1:]
         self.shape = self.own if shape is None else shape
         tail = self.shape[len(self.shape) - len(self.own) :]
         stretches = self.univariate and len(tail) == len(self.own)
-        if tail != self.own and not (stretches and all(a in (1, b) for a, b in zip(self.own, tail, strict=True))):
+        if tail != self.own and not (
+            stretches and all(a in (1, b) for a, b in zip(self.own, tail, strict=True))
+        ):
             raise ModelError(f"The distribution has shape {self.own}, which cannot fill {shape}.")
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array:

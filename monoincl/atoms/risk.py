@@ -34,11 +34,15 @@ def recourse(problem: cp.Problem, variables: Any, *, smoothing: float | None = N
     for variable in own or [None]:
         if not isinstance(variable, cp.Variable) or variable.id not in present:
             shown = Label(variable) if isinstance(variable, cp.Expression) else variable
-            raise ModelError(f"`{shown}` is not a variable of the second stage. List whole variables.")
+            raise ModelError(
+                f"`{shown}` is not a variable of the second stage. List whole variables."
+            )
         if variable.attributes["integer"] or variable.attributes["boolean"]:
             raise ModelError(f"`{variable.name()}` is an integer variable. Relax it to bounds.")
     if smoothing is not None:
         smoothing = checked_number("smoothing", smoothing, strict=True)
     if isinstance(problem.objective, cp.Maximize):
-        return -two_stage.optimal_value(-problem.objective.expr, problem.constraints, own, smoothing)
+        return -two_stage.optimal_value(
+            -problem.objective.expr, problem.constraints, own, smoothing
+        )
     return two_stage.optimal_value(problem.objective.expr, problem.constraints, own, smoothing)

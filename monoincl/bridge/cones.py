@@ -71,7 +71,9 @@ def epigraph_program(kernel: Kernel, sizes: list[int]) -> ConeProgram:
     *args, bound = _split(inputs, sizes)
     value, ties = _spelled(kernel, args)
     flat = cp.reshape(value, (value.size,), order="C")
-    return cone_program(inputs, 0.0, [flat <= bound if kernel.curvature > 0 else flat >= bound, *ties])
+    return cone_program(
+        inputs, 0.0, [flat <= bound if kernel.curvature > 0 else flat >= bound, *ties]
+    )
 
 
 def _split(vector: Expression, sizes: list[int]) -> list[Expression]:

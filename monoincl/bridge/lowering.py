@@ -42,7 +42,9 @@ class Lowering:
             below = trees.children(node)
             if not self._parametric.isdisjoint(map(id, below)):
                 self._parametric.add(id(node))
-            self._done[id(node)] = Operand(node, self._lower(node, [self._done[id(c)] for c in below]))
+            self._done[id(node)] = Operand(
+                node, self._lower(node, [self._done[id(c)] for c in below])
+            )
         return self._done[id(expr)]
 
     def certain(self, expr: Expression) -> Affine:

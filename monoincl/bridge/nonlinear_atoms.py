@@ -178,7 +178,9 @@ RULES: dict[str, Rule] = {
     "abs": _each(Abs()),
     "exp": _each(elementwise.Exp()),
     "log": _each(elementwise.Log()),
-    "log1p": lambda node, args: entrywise(elementwise.Log(), args[0].affine + 1.0, dcp=_is_dcp(node)),
+    "log1p": lambda node, args: entrywise(
+        elementwise.Log(), args[0].affine + 1.0, dcp=_is_dcp(node)
+    ),
     "entr": _each(elementwise.Entropy()),
     "logistic": _each(elementwise.Logistic()),
     "huber": lambda node, args: _each(elementwise.Huber(_number(node.M)))(node, args),

@@ -46,10 +46,14 @@ def optimal_value(
 
     def with_slots(root: Any) -> Any:
         def rule(node: Any, args: list[Any]) -> Any:
-            if not isinstance(node, cp.Constraint) and not own_ids & {v.id for v in node.variables()}:
+            if not isinstance(node, cp.Constraint) and not own_ids & {
+                v.id for v in node.variables()
+            }:
                 return node
             pairs = zip(node.args, args, strict=True)
-            return trees.copy_with(node, [new if (s := slot(old)) is None else s for old, new in pairs])
+            return trees.copy_with(
+                node, [new if (s := slot(old)) is None else s for old, new in pairs]
+            )
 
         return trees.rebuild(root, rule)
 
@@ -77,11 +81,15 @@ def _smoothed(
         kind = type(constraint).__name__
         if {variable.id for variable in constraint.variables()} - own_ids:
             if kind not in ("Equality", "Inequality"):
-                raise ModelError(f"Smoothing needs `{Label(constraint)}` written with <=, >= or ==.")
+                raise ModelError(
+                    f"Smoothing needs `{Label(constraint)}` written with <=, >= or ==."
+                )
             slack = cp.Variable(constraint.expr.shape)
             own_ids.add(slack.id)
             cost = cost + cp.sum_squares(slack) / (2 * smoothing)
-            constraint = constraint.expr == slack if kind == "Equality" else constraint.expr <= slack
+            constraint = (
+                constraint.expr == slack if kind == "Equality" else constraint.expr <= slack
+            )
         relaxed.append(constraint)
     return cost, relaxed
 

@@ -63,7 +63,9 @@ def coordinates(variables: Sequence[cp.Variable]) -> tuple[list[Unknown], dict[i
     for variable in variables:
         if variable.id not in images:
             matrix = embeddings[variable.id]
-            unknowns.append(Unknown(variable.size if matrix is None else matrix.shape[1], variable.name()))
+            unknowns.append(
+                Unknown(variable.size if matrix is None else matrix.shape[1], variable.name())
+            )
             free = Affine.of(unknowns[-1])
             images[variable.id] = free if matrix is None else algebra.transform(matrix, free)
     return unknowns, images

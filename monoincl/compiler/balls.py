@@ -41,10 +41,14 @@ def as_ball(term: Composite) -> Composite | None:
     if ball is None:
         return None
     arg, region, multiplier = ball
-    return dataclasses.replace(term, expr=arg, resolvent=region, report=lambda y: sign * multiplier(y))
+    return dataclasses.replace(
+        term, expr=arg, resolvent=region, report=lambda y: sign * multiplier(y)
+    )
 
 
-def _entrywise(atom: Atom, columns: Array, weights: Array, sizes: Array, radii: Array) -> Ball | None:
+def _entrywise(
+    atom: Atom, columns: Array, weights: Array, sizes: Array, radii: Array
+) -> Ball | None:
     starts = starts_of(sizes)
     if atom.kernel == elementwise.Power(2.0):
         arg, roots = algebra.take(atom.args[0], columns) * np.sqrt(weights), np.sqrt(radii)
@@ -82,7 +86,13 @@ def _spectral(atom: Atom, weights: Array, radii: Array) -> Ball | None:
         return None
     sides = np.full(min(shape), radii[0])
     nuclear = kernel.name == "normNuc"
-    spectrum = OneBalls(simplices(sides.size, radii, equal=False)) if nuclear else Box(-sides, sides)
+    spectrum = (
+        OneBalls(simplices(sides.size, radii, equal=False)) if nuclear else Box(-sides, sides)
+    )
     region = OfSingularValues("nuclear ball" if nuclear else "spectral ball", shape, spectrum)
     arg = atom.args[0] * weights[0]
-    return arg, region, lambda y: np.array([np.linalg.norm(y.reshape(shape), 2 if nuclear else "nuc")])
+    return (
+        arg,
+        region,
+        lambda y: np.array([np.linalg.norm(y.reshape(shape), 2 if nuclear else "nuc")]),
+    )

@@ -24,7 +24,11 @@ class BoundRows:
         return np.where(self.scales > 0, a, b) + 0.0, np.where(self.scales > 0, b, a) + 0.0
 
     def keep(self, mask: Array) -> None:
-        self.rows, self.columns, self.scales = self.rows[mask], self.columns[mask], self.scales[mask]
+        self.rows, self.columns, self.scales = (
+            self.rows[mask],
+            self.columns[mask],
+            self.scales[mask],
+        )
 
 
 class Bounds:
@@ -72,7 +76,9 @@ class Bounds:
         for source in self.sources:
             lower, upper = source.limits()
             push = left[source.columns]
-            active = np.where(push < 0, lower >= self.lower[source.columns], upper <= self.upper[source.columns])
+            active = np.where(
+                push < 0, lower >= self.lower[source.columns], upper <= self.upper[source.columns]
+            )
             rows = np.flatnonzero(active)
             rows = rows[np.unique(source.columns[rows], return_index=True)[1]]
             share = np.zeros(source.term.expr.size)

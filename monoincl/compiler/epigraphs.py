@@ -17,7 +17,13 @@ from monoincl.resolvents.box import Box
 from monoincl.resolvents.calculus import join
 from monoincl.resolvents.second_order import SecondOrderCones
 
-_THROUGH_CVXPY = (BlackBox, patterns.PNorm, patterns.XExp, patterns.RelativeEntropy, elementwise.Entropy)
+_THROUGH_CVXPY = (
+    BlackBox,
+    patterns.PNorm,
+    patterns.XExp,
+    patterns.RelativeEntropy,
+    elementwise.Entropy,
+)
 
 
 def smoothed(exprs: list[Affine], scope: Scope) -> list[Affine]:
@@ -124,9 +130,13 @@ def _extensive_form(kernel: SecondStage, thetas: Affine, scope: Scope) -> Affine
         slack -= algebra.transform(mx.sparse(sp.kron(sp.diags_array(table[:, j]), change)), y)
     rows, start = np.arange(slack.size).reshape(count, -1), 0
     for cone in program.cones:
-        scope.require(algebra.take(slack, rows[:, start : start + cone.size].ravel()), join([cone] * count))
+        scope.require(
+            algebra.take(slack, rows[:, start : start + cone.size].ravel()), join([cone] * count)
+        )
         start += cone.size
-    value = algebra.row_sums(products.multiply(Affine.constant(data(program.costs).offset), y), width)
+    value = algebra.row_sums(
+        products.multiply(Affine.constant(data(program.costs).offset), y), width
+    )
     if program.hessian.nnz:
         values, vectors = np.linalg.eigh(program.hessian.toarray())
         root = (vectors * np.sqrt(np.maximum(values, 0) / 2)).T[values > 1e-14 * values.max()]

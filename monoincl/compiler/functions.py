@@ -62,7 +62,10 @@ def _separable(kernel: Elementwise, weights: Array, smooth_too: bool) -> Resolve
         return None
     factor, slope, _ = kernel.derivative()
     sign = float(kernel.curvature)
-    first, second = partial(_scaled, kernel.slopes, sign), partial(_scaled, slope.slopes, sign * factor)
+    first, second = (
+        partial(_scaled, kernel.slopes, sign),
+        partial(_scaled, slope.slopes, sign * factor),
+    )
     guess = getattr(kernel, "proximal_point", None)
     return ByDerivative(np.abs(weights), kernel.name, first, second, kernel.domain, guess)
 

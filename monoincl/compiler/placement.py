@@ -65,7 +65,9 @@ class Placer:
         free = np.flatnonzero(~self.claimed)
         if free.size:
             self.blocks.append((free, Box(self.bounds.lower[free], self.bounds.upper[free])))
-        self.unplaced = [(t, np.flatnonzero(rows)) for t, rows in self.open_rows.items() if rows.any()]
+        self.unplaced = [
+            (t, np.flatnonzero(rows)) for t, rows in self.open_rows.items() if rows.any()
+        ]
 
     def _entries(self, term: Composite) -> Entries | None:
         """The matrix of a term that is linear in its owner's unknowns, row by row."""
@@ -90,7 +92,9 @@ class Placer:
         for term, (rows, columns, values) in boxes.items():
             counts = np.bincount(rows, minlength=term.expr.size)
             lower, upper = term.resolvent.domain()
-            self.open_rows[term] &= (counts > 0) | (term.expr.offset < lower) | (term.expr.offset > upper)
+            self.open_rows[term] &= (
+                (counts > 0) | (term.expr.offset < lower) | (term.expr.offset > upper)
+            )
             single = (counts[rows] == 1) & ~self.claimed[columns]
             if single.any():
                 sources.append(BoundRows(term, rows[single], columns[single], values[single]))
@@ -146,7 +150,9 @@ class Placer:
         equal = lower == upper
         if np.bincount(columns).max() > 1:
             if equal.all() and not self.bounded[columns].any():
-                self._place_subspace(term, rows, (np.repeat(np.arange(rows.size), sizes), columns, values), upper)
+                self._place_subspace(
+                    term, rows, (np.repeat(np.arange(rows.size), sizes), columns, values), upper
+                )
             return
         if not (equal | np.isinf(lower) | np.isinf(upper)).all():
             return
@@ -166,11 +172,15 @@ class Placer:
 
         self._claim(Placed(term, rows, columns, recover), region)
 
-    def _place_subspace(self, term: Composite, rows: Array, entries: Entries, levels: Array) -> None:
+    def _place_subspace(
+        self, term: Composite, rows: Array, entries: Entries, levels: Array
+    ) -> None:
         columns, within = np.unique(entries[1], return_inverse=True)
         if max(columns.size, rows.size) > _LARGEST_SUBSPACE:
             return
-        matrix = mx.dense(mx.from_entries([(entries[0], within, entries[2])], (rows.size, columns.size)))
+        matrix = mx.dense(
+            mx.from_entries([(entries[0], within, entries[2])], (rows.size, columns.size))
+        )
         region, ones = Subspace(matrix, levels), np.ones(columns.size)
         unit_rows = matrix / np.linalg.norm(matrix, axis=1)[:, None]
         spectrum = np.linalg.svd(unit_rows, compute_uv=False)

@@ -70,13 +70,17 @@ class _Splitter:
         self.result.unknowns += scope.unknowns
         self.result.composites += scope.constraints
         for name in dict.fromkeys(scope.through_cvxpy):
-            self.result.notes.append(Placement(term.label, "lift", f"{name}, to cones through CVXPY"))
+            self.result.notes.append(
+                Placement(term.label, "lift", f"{name}, to cones through CVXPY")
+            )
 
     def _scope(self, term: Cost | Composite | Conic | Field, expr: Affine) -> Scope:
         read = self.thresholds.intersection(unknowns([expr])) if self.thresholds else set()
         if isinstance(term, Field):
             if read:
-                raise ModelError(f"`{term.label}` holds a CVaR, which belongs in a cost or a constraint.")
+                raise ModelError(
+                    f"`{term.label}` holds a CVaR, which belongs in a cost or a constraint."
+                )
             return Scope(term.label, None)
         if term.own is None:
             return Scope(term.label, None)
@@ -106,7 +110,9 @@ class _Splitter:
         (smooth,) = epigraphs.smoothed([convex.part(lambda node: node not in closed)], scope)
         proved = term.convex and scope.own is None
         if smooth.terms or rest.terms:
-            self.result.costs.append(Cost(smooth + rest, term.label, scope.own, proved or rest.affine))
+            self.result.costs.append(
+                Cost(smooth + rest, term.label, scope.own, proved or rest.affine)
+            )
         if reports:
             self.result.objective = expr
             self.result.lifted_objective = smooth + rest + convex.part(lambda node: node in closed)
@@ -155,7 +161,9 @@ class _Splitter:
             kinds.setdefault((calculus.kind(resolvent), direct), []).append((arg, resolvent))
         for forms in kinds.values():
             arg, joined = algebra.stack([f[0] for f in forms]), calculus.join([f[1] for f in forms])
-            self.result.composites.append(Composite(arg, joined, term.label, scope.own, is_set=False))
+            self.result.composites.append(
+                Composite(arg, joined, term.label, scope.own, is_set=False)
+            )
         return taken
 
 

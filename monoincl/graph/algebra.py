@@ -82,7 +82,9 @@ def take(expr: Affine, rows: Array) -> Affine:
     for node, matrix in expr.terms.items():
         if matrix.shape[0] == matrix.shape[1] and matrix is mx.identity(node.size):
             terms[node] = mx.selection(rows, node.size)
-        elif np.any(picked := matrix[rows]) if mx.is_dense(matrix) else (picked := matrix[rows]).nnz:
+        elif (
+            np.any(picked := matrix[rows]) if mx.is_dense(matrix) else (picked := matrix[rows]).nnz
+        ):
             terms[node] = picked
     return Affine(terms, expr.offset[rows])
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from monoincl.graph import algebra, products
 from monoincl.graph.laws import Law, TableLaw
-from monoincl.graph.nodes import Affine, Atom, Draw, Node, Unknown, reachable, total
+from monoincl.graph.nodes import Affine, Atom, Draw, Node, reachable, total
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Matrix
 
@@ -30,7 +31,7 @@ class Scenarios:
         self.rows: dict[Law, mx.Array] = dict(zip(tables, grid, strict=True))
         self.weights = math.prod((law.weights[self.rows[law]] for law in tables), start=np.ones(1))
         self.count = self.weights.size
-        self._copies: dict[Node, Affine] = {}
+        self._copies: WeakKeyDictionary[Node, Affine] = WeakKeyDictionary()
 
     def mean(self, expr: Affine) -> Affine:
         averaging = mx.kron(self.weights[None, :], mx.identity(expr.size))
@@ -78,8 +79,6 @@ class Scenarios:
         return self._combine(expr).offset.reshape(self.count, -1)
 
     def _copy(self, node: Node) -> Affine:
-        if isinstance(node, Unknown):
-            return Affine.of(Unknown(node.size * self.count, node.name))
         assert isinstance(node, Atom)
         if isinstance(node.kernel, products.MatMul):
             return self._matmul(node.kernel, *node.args)

@@ -37,13 +37,13 @@ class Node:
 
 
 class Unknown(Node):
-    """A block of the vector that is solved for. With `laws`, it is chosen after the draw."""
+    """A block of the vector that is solved for."""
 
     varies = True
 
-    def __init__(self, size: int, name: str, laws: frozenset[Law] = frozenset()) -> None:
+    def __init__(self, size: int, name: str) -> None:
         super().__init__(size)
-        self.name, self.laws = name, laws
+        self.name = name
 
 
 class Draw(Node):

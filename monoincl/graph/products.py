@@ -60,7 +60,11 @@ class MatMul(Bilinear):
             result = right @ left.reshape(rows, inner).T
         else:
             result = left.reshape(-1, rows, inner) @ right.reshape(-1, inner, columns)
-        return result.reshape(-1, rows * columns) if max(left.ndim, right.ndim) == 2 else result.ravel()
+        return (
+            result.reshape(-1, rows * columns)
+            if max(left.ndim, right.ndim) == 2
+            else result.ravel()
+        )
 
     def mean(self, left: Array, right: Array) -> Array:
         wide = left.reshape(-1, self.rows, self.inner).transpose(1, 0, 2).reshape(self.rows, -1)

@@ -1,6 +1,6 @@
 """Evaluation. Atoms of one kind at one depth are a single kernel call, for a whole batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,7 +73,9 @@ class Tape:
                 width += atom.size
             widths.append(width)
             self.floats_per_draw += width if first.laws and not contracts else 0
-            self.stages.append(Stage(first.kernel, inputs, bool(first.laws), first.varies, contracts))
+            self.stages.append(
+                Stage(first.kernel, inputs, bool(first.laws), first.varies, contracts)
+            )
         placed = [(rows, expr) for (rows, _), expr in zip(parts, exprs, strict=True)]
         self.output = Wiring(placed, size, places, widths)
 
@@ -84,6 +86,20 @@ class Tape:
     def __call__(self, point: Array, draws: Draws | None = None) -> Array:
         """The value: one row for each draw, if it is random."""
         return self.output(self._values(point, draws, contract=False))
+
+    def affine_function(self) -> Callable[[Array], Array]:
+        """The same function with less overhead, for a tape with no stage and no draw."""
+        link, offset = self.output.links.get(0), self.output.offset
+        if link is None or link.large or link.columns is not None:
+            return self
+        product = link.rest.dot if mx.is_dense(link.rest) else link.rest.__matmul__
+
+        def function(point: Array) -> Array:
+            value = product(point)
+            value += offset
+            return value
+
+        return function
 
     def mean(self, point: Array, draws: Draws) -> Array:
         """The mean value over the batch."""
@@ -98,7 +114,9 @@ class Tape:
         """For each row, the sum of the absolute values of its nonlinear terms."""
         values = self._values(point, None, contract=False)
         links = self.output.links.items()
-        return sum((link.absolute @ np.abs(values[s]) for s, link in links if s), np.zeros(self.size))
+        return sum(
+            (link.absolute @ np.abs(values[s]) for s, link in links if s), np.zeros(self.size)
+        )
 
     def jacobian(self, point: Array) -> Matrix:
         """Raises `TooDense` where it would be too large, or where a kernel has none."""

@@ -94,7 +94,9 @@ class Constants:
 
         def sampled(point: Array) -> Array:
             self.draws += count if random.simulators else 0
-            return certain.V(point) + random.mean(point, draws, np.random.default_rng(1), count)[:-1]
+            return (
+                certain.V(point) + random.mean(point, draws, np.random.default_rng(1), count)[:-1]
+            )
 
         return sampled
 

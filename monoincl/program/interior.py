@@ -6,7 +6,9 @@ from monoincl.numerics.matrices import Array
 from monoincl.resolvents.product import BlockResolvent
 
 
-def interior_point(resolvent: BlockResolvent, size: Array | float, rng: np.random.Generator) -> Array:
+def interior_point(
+    resolvent: BlockResolvent, size: Array | float, rng: np.random.Generator
+) -> Array:
     """About `size` away from the box's point nearest zero, and upward where there is room."""
     lower, upper = resolvent.domain
     nearest = np.clip(0.0, lower, upper)

@@ -32,17 +32,16 @@ class Deterministic:
     def __init__(self, tape: Tape, resolvent: BlockResolvent, is_dual: Array) -> None:
         self.tape, self.T, self.is_dual = tape, resolvent, is_dual
         self.size, self.affine = resolvent.size, tape.affine
-        self.V: Callable[[Array], Array] = tape
+        self.V: Callable[[Array], Array] = tape if tape.stages else tape.affine_function()
         self.offset = tape.output.offset
-        self._constant_jacobian: Matrix | None = None
+        self._latest: tuple[Array, Matrix] | None = None
 
     def jacobian(self, point: Array) -> Matrix:
         """Raises `TooDense` where there is none to be had."""
-        if not self.affine:
-            return self.tape.jacobian(point)
-        if self._constant_jacobian is None:
-            self._constant_jacobian = self.tape.jacobian(point)
-        return self._constant_jacobian
+        latest = self._latest
+        if latest is None or not (self.affine or np.array_equal(latest[0], point)):
+            latest = self._latest = point, self.tape.jacobian(point)
+        return latest[1]
 
     def magnitude(self, point: Array) -> Array:
         """For each row of ``V``, the size of its terms other than the linear ones."""

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from monoincl.graph.tape import Draws, Tape
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.second_stage import SecondStageSlopes
 from monoincl.program.terms import Oracle
 
 # A chunk's arrays stay in the processor's cache.
@@ -28,6 +30,7 @@ class RandomPart:
         self.affine = tape.affine and not simulators
         self.learns = any(stage.kernel.learns for stage in tape.stages)
         self.kinked = any(stage.varies and stage.kernel.jumps for stage in tape.stages)
+        self.has_second_stage = any(isinstance(s.kernel, SecondStageSlopes) for s in tape.stages)
 
     def draw(self, rng: np.random.Generator, count: int) -> Draws:
         return {law: law.draw(rng, count) for law in self.tape.laws}
@@ -45,6 +48,11 @@ class RandomPart:
             return self.mean(point, self.draw(rng, count), rng, count)
         sizes = np.diff(np.append(np.arange(0, count, self.chunk), count))
         return sum(size / count * self.estimate(point, rng, int(size)) for size in sizes)
+
+    @cached_property
+    def touched(self) -> Array:
+        """A mask of the entries that are read or written."""
+        return self.inputs() | self.tape.outputs()[:-1]
 
     def inputs(self) -> Array:
         """A mask of the entries of the point that are read."""

@@ -20,7 +20,9 @@ _HITS_PER_LESSON = 20
 class Regions:
     """Minimize ``y' hessian y / 2 + (costs u)'y`` with ``matrix y <= sides u``, for ``u = (θ, 1)``."""
 
-    def __init__(self, hessian: Array, costs: Array, matrix: Array, sides: Array, equal: Array) -> None:
+    def __init__(
+        self, hessian: Array, costs: Array, matrix: Array, sides: Array, equal: Array
+    ) -> None:
         read = np.vstack([costs, sides]).any(axis=0)
         read[-1] = True
         self.used = np.flatnonzero(read[:-1])
@@ -41,7 +43,11 @@ class Regions:
             if stop == len(thetas):
                 return unsolved
             worthwhile = self.lessons < _ALWAYS_LEARNED + self.hits / _HITS_PER_LESSON
-            if stop != learned_at and worthwhile and self._learn(np.append(thetas[stop, self.used], 1)):
+            if (
+                stop != learned_at
+                and worthwhile
+                and self._learn(np.append(thetas[stop, self.used], 1))
+            ):
                 index = learned_at = stop
             else:
                 unsolved[stop], index = True, stop + 1
@@ -94,7 +100,10 @@ class Regions:
             if not found.success:
                 return None
             return found.x, np.concatenate([found.eqlin.marginals, found.ineqlin.marginals])
-        cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int((~equal).sum()))]
+        cones = [
+            clarabel.ZeroConeT(int(equal.sum())),
+            clarabel.NonnegativeConeT(int((~equal).sum())),
+        ]
         data = sp.csc_array(np.triu(self.hessian)), cost, sp.csc_array(matrix), side
         found = clarabel.DefaultSolver(*data, cones, clarabel_settings(1e-11)).solve()
         return (np.array(found.x), np.array(found.z)) if "Solved" in str(found.status) else None

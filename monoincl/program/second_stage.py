@@ -52,7 +52,9 @@ class ParametricProgram:
         order, cones = clarabel_cones(self.cones)
         matrix = sum((theta[j] * change for j, change in self.matrix_changes.items()), self.matrix)
         data = (sp.triu(self.hessian, format="csc"), self.costs @ u, sp.csc_array(matrix[order]))
-        solver = clarabel.DefaultSolver(*data, (self.sides @ u)[order], cones, clarabel_settings(1e-9))
+        solver = clarabel.DefaultSolver(
+            *data, (self.sides @ u)[order], cones, clarabel_settings(1e-9)
+        )
         found = solver.solve()
         if "Solved" not in str(found.status):
             raise self._failure(str(found.status), theta)

@@ -58,6 +58,25 @@ class BlockResolvent:
         return slopes
 
     @cached_property
+    def in_box(self) -> Array:
+        mask = np.ones(self.size, dtype=bool)
+        for at, _ in self.others:
+            mask[at] = False
+        return mask
+
+    @cached_property
+    def sizes(self) -> Array:
+        """What the bounds, levels and shifts of ``T`` suggest for each entry's size, or zero."""
+        sizes = mx.finite_part(np.abs(self.domain)).max(axis=0)
+        for at, part in self.others:
+            shape = part.polyhedron()
+            if shape is not None and shape.offset.any():
+                rows, columns, values = mx.entries(shape.rows)
+                shares = np.abs(shape.offset[rows] / values) / np.bincount(rows)[rows]
+                sizes[at[columns[shares > 0]]] = shares[shares > 0]
+        return sizes
+
+    @cached_property
     def shared_steps(self) -> Array:
         """Labels, equal for coordinates that must have the same step."""
         labels = np.arange(self.size)

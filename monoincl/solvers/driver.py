@@ -1,0 +1,180 @@
+"""Budgets, history, progress and the best answer so far: all that methods have in common."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from monoincl.errors import ModelError, checked_number
+from monoincl.numerics.matrices import Array
+from monoincl.program.program import Program
+
+EXACT_TOLERANCE, SAMPLED_TOLERANCE = 1e-6, 2e-3
+# What ends a solve that was given no budget.
+_ITERATIONS, _SAMPLES, _SECONDS = 50_000, 50_000_000, 300.0
+
+
+@dataclass
+class Answer:
+    """A point and an element of ``T`` there. `errors` gives draws of the point's sampling error."""
+
+    point: Array
+    element: Array
+    residual: float = math.inf
+    sampled_value: float = 0.0
+    value_error: float = 0.0
+    errors: Callable[[], Array] | None = None
+
+
+class Stop(Exception):
+    """Ends a method from any depth, with a status."""
+
+    def __init__(self, status: str) -> None:
+        self.status = status
+
+
+@dataclass
+class Options:
+    tol: Any = None
+    max_iters: Any = None
+    max_samples: Any = None
+    time_limit: Any = None
+    seed: Any = None
+    verbose: bool = False
+    executor: Any = None
+    started: float = field(default_factory=time.perf_counter)
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            self.tol = checked_number("tol", self.tol, 0, 1)
+        for name in ("max_iters", "max_samples", "time_limit"):
+            value = getattr(self, name)
+            if value is not None and value != math.inf:
+                checked_number(name, value, strict=True, whole=name != "time_limit")
+        if isinstance(self.seed, np.random.Generator):
+            self.seed = self.seed.integers(2**63)
+        if self.seed is not None:
+            checked_number("seed", self.seed, whole=True)
+            self.seed = int(self.seed)
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise ModelError("`executor` must be a concurrent.futures executor or a Dask Client.")
+
+
+class Run:
+    """One solve. A method calls `tick` once an iteration, and keeps `best` up to date."""
+
+    def __init__(
+        self,
+        program: Program,
+        start: Array | None,
+        options: Options,
+        observer: Callable[..., Any] | None,
+    ) -> None:
+        self.program, self.options, self._observer = program, options, observer
+        self.is_warm = start is not None
+        self.start = np.zeros(program.size) if start is None else start
+        sampled = program.random is not None
+        default = SAMPLED_TOLERANCE if sampled else EXACT_TOLERANCE
+        self.tol: float = default if options.tol is None else options.tol
+        bounded = options.time_limit or sampled and options.max_samples
+        self.max_iters = options.max_iters or (math.inf if bounded else _ITERATIONS)
+        self.max_samples = options.max_samples or (math.inf if options.time_limit else _SAMPLES)
+        self.seconds = options.time_limit or (
+            math.inf if bounded or options.max_iters else _SECONDS
+        )
+        self._deadline = options.started + self.seconds
+        self.iterations = self.samples = 0
+        self.best = Answer(self.start, np.zeros(program.size))
+        self.late: Callable[[], Answer] | None = None  # completes `best`, at the cost of draws
+        self.evidence = ""
+        self.pieces_used: dict[str, None] = {}
+        self.history: list[tuple[int, int, float, float]] = []
+        self._next_record = 1.0
+        self._bar = _ProgressBar(self) if options.verbose else None
+
+    def tick(self, point: Array, residual: float = math.nan) -> None:
+        self.iterations += 1
+        now = time.perf_counter()
+        if residual == residual and self.iterations >= self._next_record:
+            self._next_record = 1.01 * self.iterations
+            self.record(residual)
+        if self._observer is not None and self._observer(self, point) is True:
+            raise Stop("interrupted")
+        if self._bar is not None:
+            self._bar.show(now)
+        if self.iterations >= self.max_iters:
+            raise Stop("iteration_limit")
+        if now > self._deadline:
+            raise Stop("time_limit")
+
+    def record(self, residual: float) -> None:
+        if self.history and self.history[-1][0] == self.iterations:
+            self.history.pop()
+        self.history.append((self.iterations, self.samples, self.elapsed, residual))
+
+    def check_time(self) -> None:
+        now = time.perf_counter()
+        if self._bar is not None:
+            self._bar.show(now)
+        if now > self._deadline:
+            raise Stop("time_limit")
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.options.started
+
+    @property
+    def draws_left(self) -> float:
+        return self.max_samples - self.samples
+
+    def drive(self, method: Callable[[Run], str]) -> str:
+        """The status with which `method` ends."""
+        try:
+            with np.errstate(all="ignore"):
+                status = method(self)
+        except Stop as stop:
+            status = stop.status
+        except KeyboardInterrupt:
+            status = "interrupted"
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+        self.record(self.best.residual if self.late is None else math.nan)
+        if status.endswith("_limit") and self.tol and self.best.residual <= self.tol:
+            return "solved"
+        return status
+
+
+class _ProgressBar:
+    """Progress is the larger of the share of the budget spent and of the way to `tol`."""
+
+    def __init__(self, run: Run) -> None:
+        from tqdm.auto import tqdm
+
+        layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        self.run, self.shown = run, -math.inf
+        self.bar = tqdm(total=1.0, bar_format=layout, smoothing=0)
+
+    def show(self, now: float) -> None:
+        if now - self.shown < 0.1:
+            return
+        run, self.shown = self.run, now
+        residual = run.best.residual
+        shares = [run.iterations / run.max_iters, run.samples / run.max_samples]
+        if run.tol and residual <= run.tol:
+            shares.append(1.0)
+        elif run.tol and residual < 1:
+            # Draws grow as the inverse square of the residual, and iterations as its logarithm.
+            exact = math.log(residual) / math.log(run.tol)
+            shares.append((run.tol / residual) ** 2 if run.samples else exact)
+        self.bar.n = min(max(*shares, run.elapsed / run.seconds), 1.0)
+        self.bar.set_postfix_str(f"residual {residual:.1e}, {run.samples:,} draws")
+
+    def close(self) -> None:
+        self.show(math.inf)
+        self.bar.close()

@@ -1,0 +1,160 @@
+"""Mehrotra's predictor-corrector method, for any monotone ``V`` with a polyhedral ``T``."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.factorization import Factorizer, refined
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.solvers.gauge import Gauge
+
+_REGULARIZATION = 1e-10
+_ITERATIONS = 150
+
+
+class BoxForm:
+    """The scaled model with the rows of ``T`` dualized, so that only bounds are left."""
+
+    def __init__(self, gauge: Gauge) -> None:
+        shape = gauge.model.T.polyhedron
+        assert shape is not None
+        self.model, self.units, self.typical = gauge.model, gauge.units, gauge.scaling.typical
+        rows = mx.scale_both(shape.rows, np.ones(shape.offset.size), self.units)
+        row_units = 1 / np.maximum(mx.row_maxima(abs(rows)), 1e-300)
+        self.rows = mx.scale_rows(rows, row_units)
+        self.columns = mx.transpose(self.rows)
+        self.offset = row_units * shape.offset / self.typical
+        scales = self.typical * np.concatenate([self.units, row_units])
+        pairs = zip(shape.bounds, shape.dual_bounds, strict=True)
+        self.lower, self.upper = (np.concatenate(pair) / scales for pair in pairs)
+
+    def point(self, state: Array) -> Array:
+        return state[: self.model.size] * self.units * self.typical
+
+    def state(self, point: Array) -> Array:
+        return np.concatenate([point / self.units / self.typical, np.zeros(self.offset.size)])
+
+    def value(self, state: Array) -> Array:
+        x, y = state[: self.model.size], state[self.model.size :]
+        value = self.model.V(self.point(state)) * self.units / self.typical
+        return np.concatenate([value + self.columns @ y, self.offset - self.rows @ x])
+
+    def bordered(self, jacobian: Matrix) -> Matrix:
+        scaled = mx.scale_both(mx.finite_part(jacobian), self.units, self.units)
+        if not self.offset.size:
+            return scaled
+        if mx.is_dense(scaled):
+            corner = np.zeros((self.offset.size, self.offset.size))
+            return np.block([[scaled, mx.dense(self.columns)], [-mx.dense(self.rows), corner]])
+        blocks = [[scaled, mx.sparse(self.columns)], [-mx.sparse(self.rows), None]]
+        return sp.block_array(blocks, format="csr")
+
+
+class InteriorPoint:
+    """Each finite bound has a slack and a price, and their products are driven to zero."""
+
+    def __init__(self, form: BoxForm, factorizer: Factorizer, start: Array) -> None:
+        self.form, self.factorizer = form, factorizer
+        self.free = form.lower < form.upper
+        low, high = (
+            np.flatnonzero(np.isfinite(side) & self.free) for side in (form.lower, form.upper)
+        )
+        self.at = np.concatenate([low, high])
+        self.signs = np.concatenate([np.ones(low.size), -np.ones(high.size)])
+        self.limits = np.concatenate([form.lower[low], form.upper[high]])
+        self.x = np.clip(form.state(start), form.lower, form.upper)
+        self.jacobian = form.bordered(form.model.jacobian(start)) if form.model.affine else None
+
+    def __iter__(self) -> Iterator[Array]:
+        form = self.form
+        if not self._initialize():
+            return
+        recent, short_steps = [self._merit(self.value, self.slacks, self.prices)], 0
+        for _ in range(_ITERATIONS):
+            if not form.model.affine:
+                self.jacobian = form.bordered(form.model.jacobian(form.point(self.x)))
+            direction = self._newton_system()
+            products = self.slacks * self.prices
+            mean = products.mean() if products.size else 0.0
+            _, slacks, prices = direction(-products)
+            length = min(1.0, self._room(slacks, prices))
+            reached = (self.slacks + length * slacks) @ (self.prices + length * prices)
+            centering = min(reached / products.sum(), 1.0) ** 3 if mean else 0.0
+            target = centering * mean - products - min(1.0, 4 * length**2) * slacks * prices
+            length = self._advance(direction(target), max(recent[-3:]), 2)
+            if not length:
+                length = self._advance(direction(0.5 * mean - products), max(recent[-3:]), 30)
+            short_steps = short_steps + 1 if length < 1e-3 else 0
+            if not length or short_steps > 6:
+                return
+            recent.append(self._merit(self.value, self.slacks, self.prices))
+            yield form.point(self.x)
+
+    def _initialize(self) -> bool:
+        """Start well inside the bounds, by about the size that a regularized solve suggests."""
+        form, center, margin = self.form, self.x, 1.0
+        if form.model.affine:
+            weights = np.where(self.free, 1e-6 + np.bincount(self.at, minlength=center.size), 1e20)
+            center = center - self.factorizer(mx.add_diagonal(self.jacobian, weights))(
+                form.value(center)
+            )
+            margin = max(1.0, np.abs(center - self.x)[self.at].max(initial=0.0))
+        for _ in range(8):
+            inset = np.minimum(margin, (form.upper - form.lower) / 3)
+            self.x = np.clip(center, form.lower + inset, form.upper - inset)
+            self.value = form.value(self.x)
+            if np.isfinite(self.value).all():
+                self.slacks = self.signs * (self.x[self.at] - self.limits)
+                price = max(margin, np.abs(self.value[self.at]).mean() if self.at.size else 0.0)
+                self.prices = price * np.minimum(1.0, margin / self.slacks)
+                return True
+            margin /= 10
+        return False
+
+    def _spread(self, values: Array) -> Array:
+        return np.bincount(self.at, values, self.x.size)
+
+    def _imbalance(self, value: Array, prices: Array) -> Array:
+        return (value - self._spread(self.signs * prices)) * self.free
+
+    def _merit(self, value: Array, slacks: Array, prices: Array) -> float:
+        return float(
+            np.linalg.norm(self._imbalance(value, prices)) + np.linalg.norm(slacks * prices)
+        )
+
+    def _newton_system(self) -> Callable[[Array], tuple[Array, Array, Array]]:
+        """A function from the wanted change of each product to the changes that bring it about."""
+        weights = np.where(self.free, self._spread(self.prices / self.slacks), 1e40)
+        solve = self.factorizer(mx.add_diagonal(self.jacobian, weights + _REGULARIZATION))
+        imbalance = self._imbalance(self.value, self.prices)
+
+        def direction(target: Array) -> tuple[Array, Array, Array]:
+            right = self._spread(self.signs * target / self.slacks) - imbalance
+            move = refined(solve, lambda v: self.jacobian @ v + weights * v, right) * self.free
+            slacks = self.signs * move[self.at]
+            return move, slacks, (target - self.prices * slacks) / self.slacks
+
+        return direction
+
+    def _room(self, slacks: Array, prices: Array) -> float:
+        fastest = max(
+            (-slacks / self.slacks).max(initial=0), (-prices / self.prices).max(initial=0)
+        )
+        return 1 / fastest if fastest > 0 else np.inf
+
+    def _advance(self, change: tuple[Array, Array, Array], merit: float, tries: int) -> float:
+        """Take as much of the step as is safe, and return that share."""
+        form, length = self.form, min(1.0, 0.99 * self._room(*change[1:]))
+        for _ in range(tries):
+            old = self.x, self.slacks, self.prices
+            x, slacks, prices = (now + length * move for now, move in zip(old, change, strict=True))
+            x = np.clip(x, form.lower, form.upper)
+            value = form.value(x)
+            reached = self._merit(value, slacks, prices)
+            if reached < (np.inf if form.model.affine else merit):
+                self.x, self.slacks, self.prices, self.value = x, slacks, prices, value
+                return length
+            length /= 2
+        return 0.0

@@ -1,0 +1,149 @@
+"""The one stopping rule, and the evidence that there is no solution.
+
+For x and t in ``T(x)``, each row of ``r = V(x) + t`` is set against the sizes of the terms that
+sum to it, and ``Σ|x r|``, which bounds the gap, against the same sum of those terms. Neither
+ratio has a unit or depends on a method's step.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.resolvents.product import BlockResolvent
+from monoincl.solvers import scaling
+
+# Any solution would have to be this many times larger than the data.
+OUT_OF_REACH = 1e9
+
+
+class Exact(Protocol):
+    size: int
+    affine: bool
+    is_dual: Array
+    T: BlockResolvent
+
+    def V(self, point: Array, /) -> Array: ...
+    def jacobian(self, point: Array) -> Matrix: ...
+    def magnitude(self, point: Array) -> Array: ...
+    def evaluation_cost(self) -> float: ...
+
+
+@dataclass
+class Candidate:
+    """`element` is in ``T(point)``, and `value` is ``V(point)``."""
+
+    point: Array
+    element: Array
+    value: Array
+    residual: float = np.inf
+
+
+def backward(model: Exact, argument: Array, steps: Array) -> Candidate:
+    point = model.T(argument, steps)
+    return Candidate(point, (argument - point) / steps, model.V(point))
+
+
+class Gauge:
+    """The model as it looks near `center`."""
+
+    def __init__(self, model: Exact, center: Array, known: "Gauge | None" = None) -> None:
+        self.model, self.center = model, center
+        self.jacobian: Matrix | None
+        try:
+            self.jacobian = mx.finite_part(model.jacobian(center))
+            self._absolute = abs(self.jacobian)
+        except mx.TooDense:
+            self.jacobian = None
+        self._forces = mx.finite_part(model.magnitude(center))
+        self._first_center: Array = center if known is None else known._first_center
+
+    @cached_property
+    def scaling(self) -> scaling.Scaling:
+        if self.jacobian is None:
+            return scaling.from_probes(self._response, self._forces, self.model.T)
+        return scaling.from_jacobian(self._absolute, self._forces, self.model.T, self.model.is_dual)
+
+    @property
+    def units(self) -> Array:
+        return self.scaling.units
+
+    def size(self, point: Array) -> float:
+        """The scaled size of a point. A solution at zero is judged by the size of the start."""
+        typical = self.scaling.typical if self._has_data else _rms(self._first_center / self.units)
+        return max(_rms(point / self.units), 1e-3 * (typical or 1.0))
+
+    @cached_property
+    def _has_data(self) -> bool:
+        at_zero = self.model.magnitude(np.zeros(self.model.size))
+        return bool(at_zero.any() or self.model.T.slopes.any() or self.model.T.sizes.any())
+
+    def _response(self, sizes: Array) -> Array:
+        rng, (lower, upper) = np.random.default_rng(0), self.model.T.domain
+        width = 1.0 if self.model.affine else 1e-2
+        base, squares = self.model.V(self.center), np.zeros(sizes.size)
+        for _ in range(3):
+            move = width * sizes * rng.standard_normal(sizes.size)
+            move[(self.center + move < lower) | (self.center + move > upper)] *= -1
+            squares += (
+                mx.finite_part(self.model.V(np.clip(self.center + move, lower, upper)) - base) ** 2
+            )
+        return np.sqrt(squares / 3) / width
+
+    @cached_property
+    def _probed_rows(self) -> Array:
+        return self._response(self.reach(self.center))
+
+    def reach(self, point: Array) -> Array:
+        """Each entry's size, with a floor for those near zero."""
+        return np.abs(point) + 0.01 * self.size(point) * self.units
+
+    def rows(self, point: Array, element: Array) -> tuple[Array, Array]:
+        """For each row, the size of the terms that are not linear, and of all terms."""
+        plain = (self._forces if self.model.affine else self.model.magnitude(point)) + np.abs(
+            element
+        )
+        linear = self._probed_rows if self.jacobian is None else self._absolute @ self.reach(point)
+        return plain, plain + linear
+
+    def judge(self, candidate: Candidate) -> float:
+        """Sets the residual. On the box, the element is first replaced by the best one."""
+        point, (lower, upper) = candidate.point, self.model.T.box.domain()
+        pushed = ((point <= lower) & (candidate.value > 0)) | (
+            (point >= upper) & (candidate.value < 0)
+        )
+        candidate.element = np.where(
+            self.model.T.in_box, -candidate.value * pushed, candidate.element
+        )
+        candidate.residual = self.measure(
+            point, candidate.element, candidate.value + candidate.element
+        )
+        return candidate.residual
+
+    def measure(self, point: Array, element: Array, residual: Array) -> float:
+        plain, whole = self.rows(point, element)
+        relative, sizes = np.abs(residual) / np.maximum(whole, 1e-300), np.abs(point)
+        floor = (1e-2 * self.size(0 * point)) ** 2
+        gap = sizes @ np.abs(residual) / (sizes @ plain + floor)
+        measures = np.array([_rms(relative), relative.max() / 100, gap])
+        return float(measures.max()) if np.isfinite(measures).all() else np.inf
+
+    def distance_to_solutions(self, candidate: Candidate) -> float:
+        """A lower bound on the size of any solution, in multiples of the size of the data.
+
+        Monotonicity gives ``⟨r, x - x*⟩ >= 0``, and so ``‖x*‖ >= -⟨r, x⟩ / ‖r‖``.
+        """
+        point, residual = candidate.point, candidate.value + candidate.element
+        if not _rms(point / self.units) > 1e3 * self.scaling.largest:
+            return 0.0
+        rounding = 4e-16 * self.rows(point, candidate.element)[1]
+        length = np.linalg.norm((np.abs(residual) + rounding) * self.units)
+        bound = (-residual @ point - rounding @ np.abs(point)) / length
+        return float(np.nan_to_num(bound / self.scaling.largest / np.sqrt(point.size)))
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(values @ values / values.size))

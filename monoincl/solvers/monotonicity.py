@@ -1,0 +1,83 @@
+"""Looking for evidence against monotonicity, and against the convexity of a player's cost."""
+
+import warnings
+
+import numpy as np
+
+from monoincl.errors import ModelError, MonotonicityWarning
+from monoincl.numerics import matrices as mx
+from monoincl.numerics import spectra
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.interior import interior_point
+from monoincl.program.program import Program
+from monoincl.solvers.gauge import Gauge
+
+_ROUNDING = 1e-7
+
+
+class Inspector:
+    """`refuted` is set, with one warning, by the first evidence."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.refuted = program, False
+
+    def survey(self, gauge: Gauge) -> None:
+        """Look at a few points of the domain."""
+        if self.program.monotone:
+            return
+        model, rng = gauge.model, np.random.default_rng(0)
+        if model.affine:
+            self.inspect(gauge)
+            return
+        for size in (1.0, 0.3):
+            reach = np.abs(gauge.center) + size * gauge.scaling.typical * gauge.units
+            point = model.T(interior_point(model.T, reach, rng), 1e-6 * gauge.units**2)
+            if np.isfinite(model.V(point)).all():
+                self.inspect(Gauge(model, point))
+
+    def inspect(self, gauge: Gauge, noise: Matrix | None = None) -> None:
+        """Look at the gauge's center. `noise` is as large as the error of its Jacobian."""
+        if self.program.monotone:
+            return
+        if gauge.jacobian is None:
+            self._inspect_pairs(gauge)
+            return
+        lower, upper = gauge.model.T.domain
+        units = gauge.units * (lower < upper)
+        scaled = mx.scale_both(gauge.jacobian, units, units)
+        margin = _ROUNDING
+        if noise is not None:
+            margin += 4 * np.sqrt((mx.scale_both(noise, units, units) ** 2).sum())
+        if spectra.most_negative_direction(scaled)[0] >= -margin:
+            return
+        for label, own in self.program.unproved_costs:
+            if spectra.most_negative_direction(scaled[own][:, own])[0] < -margin:
+                raise ModelError(
+                    f"The cost `{label}` is not convex in its own variables: it is concave along "
+                    "some direction. Check its signs, or bound the variables to where it is convex."
+                )
+        self._warn("the symmetric part of its Jacobian has a negative eigenvalue")
+
+    def _inspect_pairs(self, gauge: Gauge) -> None:
+        """Without a Jacobian: test the directions that repeated steps of ``V`` amplify."""
+        model, center, units = gauge.model, gauge.center, gauge.units
+        base, width = model.V(center), 1e-3 * gauge.size(center)
+        direction: Array = np.random.default_rng(0).standard_normal(center.size)
+        for _ in range(20):
+            direction *= np.sqrt(center.size) / np.linalg.norm(direction)
+            moved = np.clip(center + width * units * direction, *model.T.domain)
+            move, change = (moved - center) / units, (model.V(moved) - base) * units
+            if move @ change < -1e-5 * np.linalg.norm(move) * np.linalg.norm(change):
+                self._warn("two points give ⟨V(x) - V(y), x - y⟩ < 0")
+                return
+            direction -= 0.5 * change / width
+
+    def _warn(self, evidence: str) -> None:
+        if not self.refuted:
+            self.refuted = True
+            warnings.warn(
+                f"V is not monotone: {evidence}. The solve goes on, but it may not converge, and "
+                "there may be other solutions.",
+                MonotonicityWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,1 @@
+"""The automatic method for models whose ``V`` is estimated from draws."""

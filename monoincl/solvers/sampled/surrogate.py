@@ -1,0 +1,81 @@
+"""Exact models that stand in for a sampled one."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.factorization import Factorizer
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.program import Deterministic
+from monoincl.solvers.driver import Run
+from monoincl.solvers.exact.search import Search
+from monoincl.solvers.exact.semismooth import normal_system
+from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.pieces import Auto
+
+
+class _StandIn:
+    def __init__(self, certain: Deterministic) -> None:
+        self.certain, self.T = certain, certain.T
+        self.size, self.is_dual = certain.size, certain.is_dual
+
+    def evaluation_cost(self) -> float:
+        return self.certain.evaluation_cost() + 10_000
+
+
+class Surrogate(_StandIn):
+    """The random part is replaced by ``value + slope (x - center)``."""
+
+    def __init__(self, certain: Deterministic, center: Array, value: Array, slope: Matrix) -> None:
+        super().__init__(certain)
+        self.affine, self.center, self.value, self.slope = certain.affine, center, value, slope
+
+    def V(self, point: Array, /) -> Array:
+        return self.certain.V(point) + self.value + self.slope @ (point - self.center)
+
+    def jacobian(self, point: Array) -> Matrix:
+        return mx.add([self.certain.jacobian(point), self.slope])
+
+    def magnitude(self, point: Array) -> Array:
+        return self.certain.magnitude(point) + np.abs(self.value - self.slope @ self.center)
+
+    def solve(self, run: Run, start: Array, tol: float, pieces: Auto) -> Search:
+        search = Search(self, start, tol, pieces, warm=True)
+        for _ in itertools.islice(search, 3000):
+            run.check_time()
+        return search
+
+
+class FixedSample(_StandIn):
+    """The random part is replaced by its mean over draws that stay the same."""
+
+    affine = False
+
+    def __init__(
+        self, certain: Deterministic, mean: Callable[[Array], Array], forces: Array
+    ) -> None:
+        super().__init__(certain)
+        self.mean, self.forces = mean, forces
+
+    def V(self, point: Array, /) -> Array:
+        return self.certain.V(point) + self.mean(point)
+
+    def jacobian(self, point: Array) -> Matrix:
+        raise mx.TooDense
+
+    def magnitude(self, point: Array) -> Array:
+        return self.certain.magnitude(point) + self.forces
+
+
+def answer_errors(gauge: Gauge, point: Array, element: Array, noises: Array) -> Array:
+    """How the solution moves, to first order, when each row of `noises` is added to ``V``."""
+    units = gauge.units
+    try:
+        jacobian = gauge.model.jacobian(point)
+        system, slopes = normal_system(gauge, jacobian, point + units**2 * element, 1e-12)
+    except mx.TooDense:
+        return noises * np.nan
+    solve = Factorizer(system)(system)
+    return np.array([-units * (slopes @ solve(units * noise)) for noise in noises])
