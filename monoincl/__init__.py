@@ -1,5 +1,7 @@
 """A modeling language for monotone inclusions ``0 ∈ V(x) + T(x)`` under uncertainty."""
 
+from monoincl import theory
+from monoincl.atoms.formulas import symbolic
 from monoincl.atoms.operators import (
     field,
     from_resolvent,
@@ -12,7 +14,10 @@ from monoincl.atoms.operators import (
 )
 from monoincl.atoms.randomness import Random, empirical, joint
 from monoincl.atoms.risk import cvar, expectation, recourse
+from monoincl.diagnostics.merit import gap
+from monoincl.diagnostics.verification import verify
 from monoincl.errors import ConvergenceWarning, ModelError, MonotonicityWarning
+from monoincl.problems.comparison import compare
 from monoincl.problems.equilibria import (
     Player,
     complementarity,
@@ -23,12 +28,24 @@ from monoincl.problems.equilibria import (
 from monoincl.problems.inclusion import Inclusion
 from monoincl.problems.programs import from_cvxpy, maximize, minimize
 from monoincl.problems.result import Result
+from monoincl.solvers.methods.rifb import RIFB
 from monoincl.solvers.methods.risfbf import RISFBF
+from monoincl.solvers.methods.sa import SA
+from monoincl.solvers.methods.seg import SEG
+from monoincl.solvers.methods.sfbf import SFBF
 from monoincl.solvers.pieces import Auto
 
 __all__ = [
     "RISFBF",
     "Auto",
+    "RIFB",
+    "SA",
+    "SEG",
+    "SFBF",
+    "symbolic",
+    "compare",
+    "gap",
+    "verify",
     "ConvergenceWarning",
     "Inclusion",
     "ModelError",
@@ -55,5 +72,6 @@ __all__ = [
     "saddle",
     "skew",
     "subdifferential",
+    "theory",
     "variational_inequality",
 ]

@@ -13,6 +13,7 @@ import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.resolvents.base import starts_of
 from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers import scaling
 
@@ -103,11 +104,20 @@ class Gauge:
 
     def rows(self, point: Array, element: Array) -> tuple[Array, Array]:
         """For each row, the size of the terms that are not linear, and of all terms."""
-        plain = (self._forces if self.model.affine else self.model.magnitude(point)) + np.abs(
-            element
-        )
+        forces = self._forces if self.model.affine else self.model.magnitude(point)
+        plain = forces + np.abs(element)
         linear = self._probed_rows if self.jacobian is None else self._absolute @ self.reach(point)
-        return plain, plain + linear
+        whole = plain + linear
+        # A row's entry of T may be a difference of terms as large as those of its group.
+        for at, starts, sizes in self._groups:
+            means = np.add.reduceat(whole[at] * self.units[at], starts) / sizes
+            whole[at] += 0.01 * np.repeat(means, sizes) / self.units[at]
+        return plain, whole
+
+    @cached_property
+    def _groups(self) -> list[tuple[Array, Array, Array]]:
+        blocks = [(at, part.groups) for at, part in self.model.T.others]
+        return [(at, starts_of(sizes), sizes) for at, sizes in blocks if sizes.max() > 1]
 
     def judge(self, candidate: Candidate) -> float:
         """Sets the residual. On the box, the element is first replaced by the best one."""
@@ -125,9 +135,12 @@ class Gauge:
 
     def measure(self, point: Array, element: Array, residual: Array) -> float:
         plain, whole = self.rows(point, element)
-        relative, sizes = np.abs(residual) / np.maximum(whole, 1e-300), np.abs(point)
+        # An element of T that comes from a resolvent carries the rounding error of the point.
+        rounding = 4e-15 * min(self.size(point), 1e3 * self.scaling.largest) / self.units
+        residual = np.maximum(np.abs(residual) - rounding * ~self.model.T.in_box, 0.0)
+        relative, sizes = residual / np.maximum(whole, 1e-300), np.abs(point)
         floor = (1e-2 * self.size(0 * point)) ** 2
-        gap = sizes @ np.abs(residual) / (sizes @ plain + floor)
+        gap = sizes @ residual / (sizes @ plain + floor)
         measures = np.array([_rms(relative), relative.max() / 100, gap])
         return float(measures.max()) if np.isfinite(measures).all() else np.inf
 

@@ -55,8 +55,9 @@ class BoxForm:
 class InteriorPoint:
     """Each finite bound has a slack and a price, and their products are driven to zero."""
 
-    def __init__(self, form: BoxForm, factorizer: Factorizer, start: Array) -> None:
-        self.form, self.factorizer = form, factorizer
+    def __init__(self, form: BoxForm, factorizer: Factorizer, start: Array, caution: float) -> None:
+        """`caution` widens the first margin, for solutions far larger than the data suggests."""
+        self.form, self.factorizer, self.caution = form, factorizer, caution
         self.free = form.lower < form.upper
         low, high = (
             np.flatnonzero(np.isfinite(side) & self.free) for side in (form.lower, form.upper)
@@ -100,7 +101,7 @@ class InteriorPoint:
             center = center - self.factorizer(mx.add_diagonal(self.jacobian, weights))(
                 form.value(center)
             )
-            margin = max(1.0, np.abs(center - self.x)[self.at].max(initial=0.0))
+            margin = self.caution * max(1.0, np.abs(center - self.x)[self.at].max(initial=0.0))
         for _ in range(8):
             inset = np.minimum(margin, (form.upper - form.lower) / 3)
             self.x = np.clip(center, form.lower + inset, form.upper - inset)
@@ -127,7 +128,7 @@ class InteriorPoint:
     def _newton_system(self) -> Callable[[Array], tuple[Array, Array, Array]]:
         """A function from the wanted change of each product to the changes that bring it about."""
         weights = np.where(self.free, self._spread(self.prices / self.slacks), 1e40)
-        solve = self.factorizer(mx.add_diagonal(self.jacobian, weights + _REGULARIZATION))
+        solve = self.factorizer(mx.add_diagonal(self.jacobian, weights + _REGULARIZATION / self.caution))
         imbalance = self._imbalance(self.value, self.prices)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:

@@ -190,12 +190,10 @@ class Search:
     def _newton_turn(self, turn: int) -> Progress:
         if turn:
             self._has_new_scaling()
-        if self.model.T.polyhedron is not None and (
-            turn == 0 or turn < 3 and not self.model.affine
-        ):
+        if self.model.T.polyhedron is not None and turn < 3:
             assert self._factorizer is not None
             start = np.zeros(self.model.size) if self.model.affine else self.latest.point
-            points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start)
+            points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start, (1.0, 1e4, 1e2)[turn])
             yield from self._newton(map(self._stepped, points), 150, 25)
         yield from self._semismooth(40 * (turn + 1), min(0.1 * self.best.residual, 1e-2))
 

@@ -15,7 +15,7 @@ from monoincl.solvers.driver import Run, Stop
 from monoincl.solvers.sampled.workers import Workers
 
 _GROUPS, _FINE_GROUPS = 32, 224
-_FLOATS_FOR_NOISE = 300_000
+_FLOATS_FOR_NOISE = 100_000
 _CHUNKS_PER_PART = 4
 
 
@@ -33,6 +33,11 @@ class Estimate:
     mean: Array
     deviations: Array
     count: int
+
+    def __post_init__(self) -> None:
+        signs = (-1.0) ** np.arange(len(self.deviations))
+        # One draw that is distributed like the error of the mean.
+        self.slip = signs @ self.deviations / np.sqrt(len(signs) * self.count)
 
 
 def _chunks(random: RandomPart, count: int) -> list[int]:

@@ -12,18 +12,18 @@ import numpy as np
 
 from monoincl.errors import SecondStageFailure
 from monoincl.numerics import matrices as mx
-from monoincl.numerics.matrices import Array
+from monoincl.numerics.matrices import Array, Matrix
 from monoincl.solvers.driver import Answer
 from monoincl.solvers.gauge import Candidate, Gauge
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
-from monoincl.solvers.sampled.slopes import SlopeFinder
+from monoincl.solvers.sampled.slopes import SlopeFinder, Slopes
 from monoincl.solvers.sampled.surrogate import Surrogate, answer_errors
 
 _BUFFER_FLOATS, _BUFFER_DRAWS = 2_000_000, 65_536
-_PILOT_STEPS = 25
+_PILOT_STEPS = 40
 _LEAST_DAMPING = 1e-9
 
 
@@ -50,8 +50,9 @@ class LocalModel:
         self.damping = _LEAST_DAMPING if self.random.affine else 1e-3
         self.deviations = np.zeros((0, self.certain.size + 1))
         size = self.certain.size
-        self.slope, self.gradient = mx.from_entries([], (size, size)), np.zeros(size)
-        self.slope_noise = self.slope
+        nothing = mx.from_entries([], (size, size))
+        self.slopes, self.element = Slopes(nothing, np.zeros(size), nothing), np.zeros(size)
+        self.rough = self.finder is not None and self.finder.rough
 
     def solve(self) -> str | None:
         """The status, or None where the mean is too far from smooth for this plan."""
@@ -60,7 +61,8 @@ class LocalModel:
         while True:
             size = capacity if 1.5 * size > capacity else size
             held = sum(part.count for part in self.buffer)
-            self.buffer += self.sampler.kept(size - held, 4 if held else 16)
+            pieces = 16 if self.random.simulators else 1 if held else 2
+            self.buffer += self.sampler.kept(size - held, pieces)
             fitted = self._fit_buffer(final=size == capacity)
             if fitted and self._conclude():
                 return "solved"
@@ -74,18 +76,18 @@ class LocalModel:
         floats = sum(int(np.prod(shape)) for law in self.random.tape.laws for shape in law.shapes)
         return int(min(max(_BUFFER_FLOATS // floats, 256), _BUFFER_DRAWS, self.run.draws_left))
 
-    def _linearize(self, point: Array, base: Estimate) -> None:
+    def _linearize(self, base: Estimate, residual: Array) -> None:
+        point, gauge = self.point, self.gauge
         if self.finder is not None:
-            reach = (
-                np.abs(point) + 1.0
-                if self.gauge is None
-                else 100 * self.gauge.reach(point) - 99 * np.abs(point)
-            )
+            reach = np.abs(point) + (1.0 if gauge is None else gauge.size(point) * gauge.units)
             parts = self.buffer[:16] if self.random.simulators else self.buffer
             base = base if len(parts) == len(self.buffer) else self.sampler.again(parts, [point])[0]
-            found = self.finder(parts, point, base, reach)
-            self.slope, self.gradient, self.slope_noise = found.matrix, found.objective, found.noise
+            self.slopes = self.finder(parts, point, base, reach, residual)
         self.gauge = Gauge(Surrogate(self.certain, point, base.mean[:-1], self.slope), point)
+
+    @property
+    def slope(self) -> Matrix:
+        return self.slopes.matrix
 
     def _solve_model(self, center: Array, mean: Array) -> tuple[Candidate, Array]:
         """The damped model's solution, and the force that the damping exerts there."""
@@ -100,73 +102,84 @@ class LocalModel:
         return search.best, weights * (search.best.point - center)
 
     def _on_buffer(self, point: Array) -> Estimate:
-        return self.sampler.again(self.buffer, [point])[0]
+        estimate = self.sampler.again(self.buffer, [point])[0]
+        if not self.random.simulators:
+            estimate.deviations = self.sampler.single_deviations(self.buffer, point)
+        return estimate
 
     def _fit_buffer(self, *, final: bool) -> bool:
         """Whether the buffer's own residual could be brought down to about its noise."""
-        rough = self.finder is not None and self.finder.rough
         base = require_finite(self._on_buffer(self.point))
-        self._linearize(self.point, base)
-        residual, fresh, left = self._natural_residual(base), True, np.inf
+        residual = self._natural_residual(base)
+        self._linearize(base, residual)
+        residual, fresh = self._natural_residual(base), True
+        left = self._in_noise_units(residual, base)
+        aim = 0.5 if not final else 0.2 if self.rough else 0.02
+        # The mean of a discrete law keeps small kinks, at which no residual vanishes.
+        tolerable = max(2.0, np.sqrt(base.count) / 50)
         for _ in range(_PILOT_STEPS):
-            assert self.gauge is not None
-            units = self.gauge.units
-            found, pull = self._solve_model(self.point, base.mean)
-            move = found.point - self.point
-            try:
-                reached = self._on_buffer(found.point)
-            except SecondStageFailure:
-                if found.residual < 1e-5:
-                    raise
-                reached = Estimate(base.mean * np.nan, base.deviations, base.count)
-            surprise = (reached.mean - base.mean)[:-1] - self.slope @ move
-            following = found.value + found.element + surprise - pull
-            before, after, missed = (
-                np.linalg.norm(v * units) for v in (residual, following, surprise)
-            )
-            if after < 0.9 * before or missed <= 0.7 * np.linalg.norm(pull * units):
-                self.point, base, residual, fresh = found.point, reached, following, False
-                self.damping = max(
-                    self.damping / (10 if after < 0.5 * before else 3), _LEAST_DAMPING
-                )
-                rows = self.gauge.rows(found.point, found.element)[1]
-                bias, noise = statistics.residual_bound(residual, base.deviations, base.count, rows)
-                left = bias / max(noise, 1e-2 * self.run.tol, 1e-10)
-                self.run.best = Answer(found.point, found.element, sampled_value=base.mean[-1])
-                self.run.best.value_error = statistics.spread(base.deviations)[-1] / np.sqrt(
-                    base.count
-                )
-                self.run.tick(self.point, bias + noise)
-                if left < (0.5 if not final else 0.2 if rough else 0.02):
-                    break
-                if after < 0.4 * before:
+            if left < aim:
+                break
+            trial = self._try_step(base, residual, fresh)
+            if trial is not None:
+                shrinkage, base, residual = trial
+                left, fresh = self._in_noise_units(residual, base), False
+                self._report(base)
+                if shrinkage < 0.4 or left < aim:
                     continue
+                if self.rough and left < min(tolerable, 1.0):
+                    break
             elif fresh:
-                stiffness = np.nan_to_num(missed / np.linalg.norm(move / units), posinf=0.0)
-                self.damping = min(
-                    max(4 * self.damping, min(stiffness, 1e3 * self.damping + 1), 1e-3), 1e12
-                )
-                if left < 1 or left < np.sqrt(base.count) / 50 and self.damping > 3:
+                if left < 1 or left < tolerable and self.damping > 3 or self.damping > 1e9:
                     break
                 continue
-            self._linearize(self.point, base)
+            self._linearize(base, residual)
             fresh = True
-        self.visits = [_Visit(self.point, base.mean, base.count)]
-        self.deviations = base.deviations
-        if not self.random.simulators:
-            self.deviations = np.vstack(
-                [base.deviations, self.sampler.single_deviations(self.buffer, self.point)]
-            )
-        if left == np.inf:
-            left = (
-                np.linalg.norm(residual * units)
-                / np.linalg.norm(statistics.spread(base.deviations)[:-1] * units)
-                * np.sqrt(base.count)
-            )
-        if final and not fresh and not self.random.affine and left > 0 and self._has_moved():
-            self._linearize(self.point, base)
-        self.damping = min(self.damping, 1e-3 if rough else 1e-6)
-        return not left > max(2.0, np.sqrt(base.count) / 50)
+        self.visits, self.deviations = [_Visit(self.point, base.mean, base.count)], base.deviations
+        if final and not fresh and not self.random.affine and self._has_moved():
+            self._linearize(base, residual)
+        self.damping = min(self.damping, 1e-3 if self.rough else 1e-6)
+        return left <= tolerable
+
+    def _try_step(
+        self, base: Estimate, residual: Array, fresh: bool
+    ) -> tuple[float, Estimate, Array] | None:
+        """One damped Newton step. If it is taken: how the residual shrank, and the new state."""
+        assert self.gauge is not None
+        found, pull = self._solve_model(self.point, base.mean)
+        units, move = self.gauge.units, found.point - self.point
+        try:
+            reached = self._on_buffer(found.point)
+        except SecondStageFailure:
+            if found.residual < 1e-5:
+                raise
+            reached = Estimate(base.mean * np.nan, base.deviations, base.count)
+        surprise = (reached.mean - base.mean)[:-1] - self.slope @ move
+        following = found.value + found.element + surprise - pull
+        before, after, missed = (np.linalg.norm(v * units) for v in (residual, following, surprise))
+        # Between kinks the residual is constant, and a step that keeps it so is progress.
+        bar = 1.02 if self.random.kinked else 0.9
+        if after < bar * before or missed <= 0.7 * np.linalg.norm(pull * units):
+            self.point, self.element = found.point, found.element
+            self.damping = max(self.damping / (10 if after < 0.5 * before else 3), _LEAST_DAMPING)
+            return float(after / before), reached, following
+        if fresh:
+            stiffness = np.nan_to_num(missed / np.linalg.norm(move / units), posinf=0.0)
+            self.damping = max(4 * self.damping, min(stiffness, 1e3 * self.damping + 1), 1e-3)
+        return None
+
+    def _in_noise_units(self, residual: Array, base: Estimate) -> float:
+        assert self.gauge is not None
+        rows = self.gauge.rows(self.point, self.element)[1]
+        bias, noise = statistics.residual_bound(residual, base.deviations, base.count, rows)
+        self.bound = bias + noise
+        return bias / max(noise, 1e-2 * self.run.tol, 1e-10)
+
+    def _report(self, base: Estimate) -> None:
+        """The buffer's answer is the best so far, but it is not yet vouched for."""
+        error = statistics.spread(base.deviations)[-1] / np.sqrt(base.count)
+        self.run.best = Answer(self.point, self.element, np.inf, base.mean[-1], error)
+        self.run.tick(self.point, self.bound)
 
     def _has_moved(self) -> bool:
         assert self.gauge is not None
@@ -174,8 +187,10 @@ class LocalModel:
         return bool(moved > 0.03 * np.linalg.norm(self.point / self.gauge.units))
 
     def _natural_residual(self, base: Estimate) -> Array:
-        assert self.gauge is not None
-        steps, value = self.gauge.units**2, self.certain.V(self.point) + base.mean[:-1]
+        value = self.certain.V(self.point) + base.mean[:-1]
+        if self.gauge is None:
+            return value
+        steps = 1e-2 * self.gauge.units**2
         return (self.point - self.certain.T(self.point - steps * value, steps)) / steps
 
     def _pooled(self) -> _Visit:
@@ -211,7 +226,7 @@ class LocalModel:
             found.point,
             found.element,
             residual if enough else max(residual, 3 / count),
-            pooled.mean[-1] + self.gradient @ move - scatter / count / 2,
+            pooled.mean[-1] + self.slopes.objective @ move - scatter / count / 2,
             statistics.spread(deviations)[-1] / np.sqrt(count),
             lambda: answer_errors(
                 gauge, found.point, found.element, deviations[:, :-1] / np.sqrt(count)
@@ -224,8 +239,8 @@ class LocalModel:
         return solved
 
     def _inspect(self, gauge: Gauge) -> None:
-        if self.finder is None or not self.finder.rough:
-            self.inspector.inspect(gauge, mx.add_diagonal(self.slope_noise, 1e-5 / gauge.units**2))
+        if not self.rough:
+            self.inspector.inspect(gauge, mx.add_diagonal(self.slopes.noise, 1e-5 / gauge.units**2))
 
     def _stream(self) -> str | None:
         run, doubts = self.run, 0
@@ -244,7 +259,7 @@ class LocalModel:
                 ]
             if self._is_surprising(batch):
                 self.visits, doubts = [], doubts + 3
-                self._linearize(self.point, self._on_buffer(self.point))
+                self._linearize(self._on_buffer(self.point), np.zeros(self.certain.size))
                 self.damping = max(10 * self.damping, 1e-3)
             self.visits.append(_Visit(self.point, batch.mean, size))
             if self._conclude():

@@ -31,7 +31,7 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
             return status
         start = run.best.point
     run.pieces_used["averaging"] = None
-    return Averaging(sampler, start, pieces, inspector).solve()
+    return Averaging(sampler, start, pieces).solve()
 
 
 def _feasible_start(sampler: Sampler, pieces: Auto) -> Array:

@@ -11,7 +11,7 @@ from monoincl.numerics.matrices import Array, Matrix
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler
 from monoincl.solvers.sampled.statistics import spread
 
-_SEARCH_DRAWS = 2048
+_SEARCH_DRAWS = 1024
 
 
 @dataclass
@@ -32,11 +32,14 @@ class SlopeFinder:
         self.widths: Array | None = None
         self.basis = np.eye(active.size)
 
-    def __call__(self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array) -> Slopes:
-        """`base` is the estimate at `point` on these parts, and `reach` each entry's size."""
+    def __call__(self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array) -> Slopes:
+        """`base` is the estimate at `point` on these parts, and `reach` each entry's size.
+
+        Wide differences span about the way that it takes to cancel `residual`.
+        """
         here, reach = point[self.active], reach[self.active]
         if self.rough:
-            moves, changes = self._wide(parts, point, base, reach)
+            moves, changes = self._wide(parts, point, base, reach, residual)
         else:
             widths = (1e-2 if self.random.affine else 1e-6) * reach
             widths *= np.where(here + widths <= self.upper, 1.0, -1.0)
@@ -62,19 +65,21 @@ class SlopeFinder:
         return self.sampler.again(parts, list(points))
 
     def _sides(
-        self, parts: Sequence[Part], point: Array, moves: Array, base: Estimate
+        self, parts: Sequence[Part], point: Array, moves: Array, base: Estimate, scale: Array
     ) -> tuple[Array, Array]:
-        """Moves both ways and their changes. A side outside the domain stays at the point."""
-        here = point[self.active]
+        """Moves both ways, and their changes. A side stays at the point if it lies outside the
+        domain, or if it is flat where the other is not, since it would only dilute the slope."""
+        here, half = point[self.active], len(moves)
         ends = np.clip(here + np.concatenate([moves, -moves]), self.lower, self.upper) - here
-        if self.random.simulators or not self.random.has_second_stage:
-            found = self._at(parts, point, ends)
-        else:
+        if self.random.has_second_stage:
             found = [self._if_feasible(parts, point, end, base) for end in ends]
+        else:
+            found = self._at(parts, point, ends)
+        sizes = np.array([(np.abs(one.mean - base.mean)[:-1] / scale).max() for one in found])
         for index, estimate in enumerate(found):
-            if estimate is base or not np.isfinite(estimate.mean[:-1]).all():
+            flat = sizes[index] < 0.1 * sizes[index - half]
+            if estimate is base or flat or not np.isfinite(sizes[index]):
                 ends[index], found[index] = 0.0, base
-        half = len(moves)
         changes = [_difference(*pair) for pair in zip(found[:half], found[half:], strict=True)]
         return ends[:half] - ends[half:], np.array(changes)
 
@@ -87,49 +92,30 @@ class SlopeFinder:
             return base
 
     def _wide(
-        self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array
+        self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
     ) -> tuple[Array, Array]:
-        few = parts[
-            : max(1, int(np.searchsorted(np.cumsum([p.count for p in parts]), _SEARCH_DRAWS)))
-        ]
+        """Find widths on a few draws, and then take the differences on all."""
+        scale = base.count**-0.2 * spread(base.deviations)[:-1] + 0.7 * np.abs(residual)
+        scale = np.maximum(scale + 1e-3 * np.abs(base.mean[:-1]), 1e-300)
+        few = parts[: 1 + np.searchsorted(np.cumsum([p.count for p in parts]), _SEARCH_DRAWS)]
         base_of_few = base if len(few) == len(parts) else self.sampler.again(few, [point])[0]
-        scale = spread(base.deviations)[:-1] + 0.05 * np.abs(base.mean[:-1])
-        target = base.count**-0.2
         extent = (np.abs(self.basis) / reach).max(axis=1)
-        widths = 0.1 / extent if self.widths is None else self.widths
-        narrow, wide = 1e-7 / extent, 1e6 / extent
-        found: tuple[Array, Array] = (
-            np.zeros(self.basis.shape),
-            np.zeros((len(widths), 2, scale.size + 1)),
-        )
-        open_ = np.ones(widths.size, dtype=bool)
-        for turn in range(14):
-            moves, changes = self._sides(
-                few, point, (widths[:, None] * self.basis)[open_], base_of_few
-            )
-            stuck = (moves == found[0][open_]).all(axis=1) & moves.any(axis=1)
-            found[0][open_], found[1][open_] = moves, changes
-            response = (np.abs(found[1][:, 0, :-1]) / np.maximum(scale, 1e-300)).max(
-                axis=1
-            ) / target
-            response[~found[0].any(axis=1)] = 8.0
-            narrow, wide = (
-                np.where(response < 1, widths, narrow),
-                np.where(response < 1, wide, widths),
-            )
-            open_[open_] = ~stuck | (response[open_] > 1)
-            open_ &= (np.abs(np.log(response)) > 0.6) & (wide > 1.3 * narrow)
-            if not open_.any() or turn == 13:
+        first = 0.1 / extent if self.widths is None else self.widths
+        search = _WidthSearch(first, 1e-7 / extent, 1e6 / extent)
+        moves, changes = np.zeros(self.basis.shape), np.zeros((extent.size, 2, scale.size + 1))
+        for _ in range(14):
+            tried = np.flatnonzero(search.open)
+            steps = search.widths[tried, None] * self.basis[tried]
+            move, change = self._sides(few, point, steps, base_of_few, scale)
+            response = (np.abs(change[:, 0, :-1]) / scale).max(axis=1)
+            better = search.learn(tried, np.where(move.any(axis=1), response, np.inf))
+            moves[tried[better]], changes[tried[better]] = move[better], change[better]
+            if not search.open.any():
                 break
-            guess = widths / np.clip(response, 1 / 16, 16)
-            guess = np.where((narrow < guess) & (guess < wide), guess, np.sqrt(narrow * wide))
-            widths = np.where(open_, guess, widths)
-        self.widths = widths
-        return (
-            found
-            if len(few) == len(parts)
-            else self._sides(parts, point, widths[:, None] * self.basis, base)
-        )
+        self.widths = search.best
+        if len(few) == len(parts):
+            return moves, changes
+        return self._sides(parts, point, search.best[:, None] * self.basis, base, scale)
 
     def _whiten(self, slopes: Array) -> None:
         """Difference along the principal axes next time, or errors would swamp the flat ones."""
@@ -141,10 +127,29 @@ class SlopeFinder:
             self.basis, self.widths = vectors.T / roots, None
 
 
+class _WidthSearch:
+    """For each direction, a width whose response is about 1. At a cliff it takes the far side."""
+
+    def __init__(self, widths: Array, narrow: Array, wide: Array) -> None:
+        self.widths, self.best, self.narrow, self.wide = widths.copy(), widths.copy(), narrow, wide
+        self.responses, self.open = np.full(widths.size, -1.0), np.ones(widths.size, dtype=bool)
+
+    def learn(self, at: Array, responses: Array) -> Array:
+        """Take in the responses at the present widths. Returns a mask of those now the best."""
+        widths, known, enough = self.widths[at], self.responses[at], responses >= 0.55
+        grew = (known < 0.55) & (responses > 1.3 * known)
+        better = (enough | grew) & np.isfinite(responses)
+        self.best[at[better]], self.responses[at[better]] = widths[better], responses[better]
+        self.narrow[at[~enough]], self.wide[at[enough]] = widths[~enough], widths[enough]
+        narrow, wide = self.narrow[at], self.wide[at]
+        saturated = ~enough & ~grew & (known > 0) & (known < 0.55)
+        self.open[at] = ~(enough & (responses < 1.8) | saturated | (wide < 1.3 * narrow))
+        guess = widths / np.clip(responses, 1 / 16, 16)
+        inside = (1.1 * narrow < guess) & (1.1 * guess < wide)
+        self.widths[at] = np.where(inside, guess, np.sqrt(narrow * wide))
+        return better
+
+
 def _difference(above: Estimate, below: Estimate) -> Array:
     """The change of the mean, and a draw of that change's error."""
-    deviations = above.deviations - below.deviations
-    signs = (-1.0) ** np.arange(len(deviations))
-    return np.array(
-        [above.mean - below.mean, signs @ deviations / np.sqrt(len(signs) * above.count)]
-    )
+    return np.array([above.mean - below.mean, above.slip - below.slip])

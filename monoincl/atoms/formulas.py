@@ -1,0 +1,2 @@
+def symbolic(*args, **options):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def gap(*args, **options):
+    raise NotImplementedError

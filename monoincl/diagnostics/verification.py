@@ -1,0 +1,2 @@
+def verify(*args, **options):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def compare(*args, **options):
+    raise NotImplementedError

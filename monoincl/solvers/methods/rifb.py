@@ -1,0 +1,2 @@
+def RIFB(*args, **options):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def SA(*args, **options):
+    raise NotImplementedError

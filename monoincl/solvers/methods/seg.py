@@ -1,0 +1,2 @@
+def SEG(*args, **options):
+    raise NotImplementedError

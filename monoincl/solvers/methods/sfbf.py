@@ -1,0 +1,2 @@
+def SFBF(*args, **options):
+    raise NotImplementedError
