@@ -28,9 +28,14 @@ class RandomPart:
         self.tape, self.simulators = tape, list(simulators)
         self.chunk = int(np.clip(_FLOATS_PER_CHUNK // max(tape.floats_per_draw, 1), 1, 16384))
         self.affine = tape.affine and not simulators
-        self.learns = any(stage.kernel.learns for stage in tape.stages)
         self.kinked = any(stage.varies and stage.kernel.jumps for stage in tape.stages)
-        self.has_second_stage = any(isinstance(s.kernel, SecondStageSlopes) for s in tape.stages)
+        kernels = [stage.kernel for stage in tape.stages]
+        self.second_stages = [k.stage for k in kernels if isinstance(k, SecondStageSlopes)]
+
+    @cached_property
+    def cost(self) -> float:
+        """The work of evaluating the tape on one draw, counted in numbers read."""
+        return self.tape.floats_per_draw + sum(stage.cost for stage in self.second_stages)
 
     def draw(self, rng: np.random.Generator, count: int) -> Draws:
         return {law: law.draw(rng, count) for law in self.tape.laws}

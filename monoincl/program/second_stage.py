@@ -15,10 +15,13 @@ from monoincl.graph import algebra
 from monoincl.graph.nodes import Affine, Atom, Kernel
 from monoincl.graph.products import multiply
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.program.regions import Regions
+from monoincl.program.pivoting import Tableau
 from monoincl.resolvents.base import Resolvent
 from monoincl.resolvents.box import Box
 from monoincl.resolvents.conic import clarabel_cones, clarabel_settings
+
+# Beyond this many rows and variables, dense pivots cost more than a sparse solver's whole solve.
+_LARGEST_TABLEAU = 1200
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +86,6 @@ class SecondStage(Kernel):
     program: ParametricProgram
     _latest: list[Array] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        vars(self).update(learns=self.program.is_polyhedral)
-
     def size(self, sizes: list[int]) -> int:
         return sizes[0] // self.program.width
 
@@ -109,7 +109,7 @@ class SecondStage(Kernel):
         if not np.isfinite(thetas).all():
             return results * np.nan
         unsolved = np.ones(len(thetas), dtype=bool)
-        if self.program.is_polyhedral:
+        if self._blocks:
             constant = self.program.constant
             results[:, 0], results[:, 1:] = thetas @ constant[:-1] + constant[-1], constant[:-1]
             unsolved = np.any([block.add_to(results, thetas) for block in self._blocks], axis=0)
@@ -117,19 +117,30 @@ class SecondStage(Kernel):
             results[index] = self.program.solve(thetas[index])
         return results
 
+    @property
+    def cost(self) -> float:
+        """The work of one solve, counted in numbers read."""
+        if not self._blocks:
+            return 3e5 + 3e3 * self.program.matrix.nnz
+        return sum(block.table.size * (1 + len(block.table) / 30) for block in self._blocks)
+
     @cached_property
-    def _blocks(self) -> list[Regions]:
-        """Parts that share no variable have far fewer regions apart than together."""
+    def _blocks(self) -> list[Tableau]:
+        """Parts that share no variable are far cheaper apart. Empty where pivoting cannot serve."""
         program = self.program
+        if not program.is_polyhedral:
+            return []
         pattern = abs(program.matrix)
         count, labels = connected_components(pattern.T @ pattern + abs(program.hessian))
-        row_labels = labels[np.ravel(pattern.argmax(axis=1))]
+        row_labels = labels[np.ravel(pattern.argmax(axis=1)) if pattern.shape[0] else []]
+        if np.bincount(np.append(labels, row_labels)).max() > _LARGEST_TABLEAU:
+            return []
         equal = np.concatenate([np.zeros(0), *(cone.domain()[1] for cone in program.cones)]) == 0
         blocks = []
         for label in range(count):
             rows, columns = np.flatnonzero(row_labels == label), np.flatnonzero(labels == label)
             blocks.append(
-                Regions(
+                Tableau(
                     program.hessian[columns][:, columns].toarray(),
                     program.costs[columns],
                     program.matrix[rows][:, columns].toarray(),
@@ -146,9 +157,6 @@ class SecondStageSlopes(Kernel):
     smooth = False
     jumps = True
     stage: SecondStage
-
-    def __post_init__(self) -> None:
-        vars(self).update(learns=self.stage.learns)
 
     def value(self, *args: Array) -> Array:
         return self.stage.solve(args[0])[..., 1:].reshape(args[0].shape)

@@ -71,6 +71,7 @@ class Conic:
     program: ConeProgram
     label: object
     own: Entries | None = None
+    key: object = None
 
 
 Term = Cost | Composite | Conic | Field | Oracle

@@ -76,7 +76,7 @@ class Sampler:
         self.run, self.random = run, run.program.random
         self._seeds = np.random.SeedSequence(run.options.seed)
         self._stream = np.random.default_rng(self._seeds)
-        executor = None if self.random.learns else run.options.executor
+        executor = run.options.executor
         self._workers = None if executor is None else Workers(executor, part_sums, self.random)
 
     def spend(self, count: float) -> None:

@@ -157,9 +157,10 @@ class LocalModel:
         surprise = (reached.mean - base.mean)[:-1] - self.slope @ move
         following = found.value + found.element + surprise - pull
         before, after, missed = (np.linalg.norm(v * units) for v in (residual, following, surprise))
-        # Between kinks the residual is constant, and a step that keeps it so is progress.
-        bar = 1.02 if self.random.kinked else 0.9
-        if after < bar * before or missed <= 0.7 * np.linalg.norm(pull * units):
+        # Far from the solution the residual may be constant. A step is then progress if the
+        # solution still lies ahead.
+        onward = after < 1.02 * before and following @ move < 0
+        if after < 0.8 * before or onward or missed <= 0.7 * np.linalg.norm(pull * units):
             self.point, self.element = found.point, found.element
             self.damping = max(self.damping / (10 if after < 0.5 * before else 3), _LEAST_DAMPING)
             return float(after / before), reached, following

@@ -71,7 +71,7 @@ class SlopeFinder:
         domain, or if it is flat where the other is not, since it would only dilute the slope."""
         here, half = point[self.active], len(moves)
         ends = np.clip(here + np.concatenate([moves, -moves]), self.lower, self.upper) - here
-        if self.random.has_second_stage:
+        if self.random.second_stages:
             found = [self._if_feasible(parts, point, end, base) for end in ends]
         else:
             found = self._at(parts, point, ends)
