@@ -1,56 +1,55 @@
 """LU factors of matrices whose symmetric part is positive definite, with a price told up front."""
 
-import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu, splu
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
 from monoincl.numerics import matrices as mx
-from monoincl.numerics.jit import jit
+from monoincl.numerics import ordering
 from monoincl.numerics.matrices import Array, Matrix
 
 Solve = Callable[[Array], Array]
 
-_ALWAYS_DENSE, _LARGEST_DENSE = 200, 6000
-_LARGEST_FILL = 40_000_000
-# Such matrices need no pivoting, so the order that was chosen for sparsity stands.
-_NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+_ALWAYS_DENSE, _LARGEST_DENSE = 160, 6000
+_FLOP = 0.03  # in BLAS
 
 
-class Factorizer:
-    """Orders one pattern, for many matrices. Costs are nanoseconds on a nominal machine."""
+class System:
+    """A matrix that is to be factorized with one diagonal added after another."""
 
-    def __init__(self, pattern: Matrix) -> None:
-        size = pattern.shape[0]
-        self.stored = mx.stored(pattern)
-        self.order: Array | None = None
-        self.cost = 0.015 * size**3 + 10.0 * size**2 if size <= _LARGEST_DENSE else np.inf
-        self.fill = float(size**2)
-        if size > _ALWAYS_DENSE and not mx.is_dense(pattern):
-            graph = sp.csr_array(abs(pattern) + abs(pattern).T + sp.eye_array(size))
-            order = _ordering(graph)
-            permuted = graph[order][:, order]
-            counts = _column_counts(
-                permuted.indptr.astype(np.int64), permuted.indices.astype(np.int64)
-            )
-            cost = 0.25 * counts @ counts + 30 * counts.sum() + 40 * graph.nnz + 300 * size
-            if counts.sum() < _LARGEST_FILL and cost < self.cost:
-                self.order, self.cost, self.fill = order, cost, 2 * counts.sum()
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
 
-    def __call__(self, matrix: Matrix) -> Solve:
+    def product(self, vector: Array) -> Array:
+        return self.matrix @ vector
+
+    def factorized(self, diagonal: Array) -> Solve:
         """A singular matrix gives solutions that are not finite."""
-        order = self.order
-        if order is None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-                dense = scipy.linalg.lu_factor(mx.dense(matrix).T, check_finite=False)
-            return lambda right: scipy.linalg.lu_solve(dense, right, 1, check_finite=False)
+        return _dense_solver(mx.add_diagonal(mx.dense(self.matrix), diagonal))
+
+
+class _Sparse(System):
+    def __init__(self, matrix: Matrix, order: Array) -> None:
+        super().__init__(matrix)
+        self.order = order
+        size, place = order.size, np.argsort(order)
+        rows, columns, values = mx.entries(matrix)
+        # Explicit zeros hold the diagonal's places.
+        every = np.arange(size)
+        where = np.append(place[rows], every), np.append(place[columns], every)
+        self.permuted = sp.csc_array((np.append(values, np.zeros(size)), where), (size, size))
+        owners = np.repeat(every, np.diff(self.permuted.indptr))
+        self.on_diagonal = np.flatnonzero(self.permuted.indices == owners)
+
+    def factorized(self, diagonal: Array) -> Solve:
+        order, shifted = self.order, self.permuted.copy()
+        shifted.data[self.on_diagonal] += diagonal[order]
         try:
-            permuted = mx.sparse(matrix)[order][:, order].tocsc()
-            factors = splu(permuted, permc_spec="NATURAL", **_NO_PIVOTING)
+            factors = splu(shifted, permc_spec="NATURAL", **ordering.NO_PIVOTING)
         except RuntimeError:
             return lambda right: right * np.nan
 
@@ -62,54 +61,132 @@ class Factorizer:
         return solve
 
 
+class _Reduced(System):
+    """Rows that do not touch each other go first. The Schur complement is dense."""
+
+    def __init__(self, matrix: Matrix, first: Array) -> None:
+        self.first, self.rest = np.flatnonzero(first), np.flatnonzero(~first)
+        top, bottom = matrix[self.first], matrix[self.rest]
+        self.pivots = matrix.diagonal()[self.first]
+        self.right, self.below = _columns(top, self.rest), _columns(bottom, self.first)
+        self.corner = _columns(bottom, self.rest)
+        outside = np.count_nonzero(self.pivots) + _nonzeros(self.right)
+        self.fits = _nonzeros(top) == outside
+        both_dense = mx.is_dense(self.right) and mx.is_dense(self.below)
+        self.skew = both_dense and np.allclose(self.below, -self.right.T, rtol=1e-14, atol=0)
+
+    def _from_first(self, head: Array) -> Array:
+        # Reading one block for both products keeps it in the cache.
+        return -(head @ self.right) if self.skew else self.below @ head
+
+    def product(self, vector: Array) -> Array:
+        head, tail, result = vector[self.first], vector[self.rest], np.empty_like(vector)
+        result[self.first] = self.pivots * head + self.right @ tail
+        result[self.rest] = self._from_first(head) + self.corner @ tail
+        return result
+
+    def factorized(self, diagonal: Array) -> Solve:
+        inverses = 1 / (self.pivots + diagonal[self.first])
+        if self.skew and (inverses > 0).all():
+            half = mx.scale_rows(self.right, np.sqrt(inverses))
+            complement = half.T @ half
+        else:
+            complement = mx.dense_product(self.below, mx.scale_rows(self.right, -inverses))
+        complement += mx.dense(self.corner)
+        complement.flat[:: self.rest.size + 1] += diagonal[self.rest]
+        inner = _dense_solver(complement)
+
+        def solve(right: Array) -> Array:
+            head, solution = inverses * right[self.first], np.empty_like(right)
+            solution[self.rest] = tail = inner(right[self.rest] - self._from_first(head))
+            solution[self.first] = head - inverses * (self.right @ tail)
+            return solution
+
+        return solve
+
+
+class Factorizer:
+    """Plans for one pattern, and serves many matrices. Costs are nanoseconds on a nominal machine.
+
+    `fill` is the count of numbers that one solve reads. A zero on the pattern's diagonal marks a
+    poor pivot.
+    """
+
+    def __init__(self, pattern: Matrix) -> None:
+        size = pattern.shape[0]
+        self.stored = mx.stored(pattern)
+        self.cost, self.fill = _dense_cost(size), float(size**2)
+        self._plan: Callable[[Matrix], System] = System
+        if size <= _ALWAYS_DENSE:
+            return
+        graph = ordering.graph_of(pattern)
+        self._consider_reduction(graph, pattern.diagonal() == 0)
+        if not mx.is_dense(graph) and self.cost > 60 * graph.nnz + 300 * size:
+            self._consider_sparsity(graph)
+
+    def _consider_reduction(self, graph: Matrix, poor: Array) -> None:
+        first = ordering.independent_set(graph)
+        if np.count_nonzero(first & poor) <= 20 + 0.1 * np.count_nonzero(~first):
+            first &= ~poor
+        degrees, left = ordering.degrees_of(graph)[first].astype(float), np.count_nonzero(~first)
+        cells = degrees.size * left
+        blocks_are_dense = degrees.sum() > mx.DENSE_SHARE * cells
+        forming = (_FLOP * left + 3) * cells if blocks_are_dense else 2 * degrees @ degrees
+        cost = _dense_cost(left) + forming + 20 * degrees.size
+        if cost < self.cost and degrees.size:
+            self.cost, self.fill = cost, left**2 + 2 * degrees.sum()
+            self._plan = partial(_Reduced, first=first)
+
+    def _consider_sparsity(self, graph: sp.csr_array) -> None:
+        order = ordering.minimum_degree(graph)
+        counts = ordering.column_counts(graph, order)
+        cost = 0.25 * counts @ counts + 30 * counts.sum() + 40 * graph.nnz + 300 * order.size
+        if counts.sum() < ordering.LARGEST_FILL and cost < self.cost:
+            self.cost, self.fill = cost, 2 * counts.sum()
+            self._plan = partial(_Sparse, order=order)
+
+    def prepared(self, matrix: Matrix) -> System:
+        system = self._plan(matrix)
+        if isinstance(system, _Reduced) and not system.fits:
+            vars(self).update(vars(Factorizer(matrix)))
+            return self._plan(matrix)
+        return system
+
+    def __call__(self, matrix: Matrix) -> Solve:
+        return self.prepared(matrix).factorized(np.zeros(matrix.shape[0]))
+
+
 def refined(solve: Solve, product: Callable[[Array], Array], right: Array) -> Array:
     """Iterative refinement, for as long as it helps."""
     solution = solve(right)
     error = right - product(solution)
+    enough, left = 1e-24 * (right @ right), error @ error
     for _ in range(5):
-        if not np.linalg.norm(error) > 1e-12 * np.linalg.norm(right):
+        if not left > enough:
             break
         better = solution + solve(error)
-        left = right - product(better)
-        if not np.linalg.norm(left) < 0.5 * np.linalg.norm(error):
+        error = right - product(better)
+        if not error @ error < 0.25 * left:
             break
-        solution, error = better, left
+        solution, left = better, error @ error
     return solution
 
 
-def _ordering(graph: sp.csr_array) -> Array:
-    """Minimum degree, with crowded rows last because they make it slow."""
-    degrees = np.diff(graph.indptr)
-    crowded = degrees > max(50, 5 * np.sqrt(degrees.size))
-    rest = np.flatnonzero(~crowded)
-    if rest.size:
-        block = sp.csc_array(graph[rest][:, rest])
-        block.data[:] = 1e-9
-        block = sp.csc_array(block + sp.eye_array(rest.size))
-        # SciPy offers its ordering only with a factorization; this one drops every entry.
-        found = spilu(
-            block, drop_tol=0.5, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING
-        )
-        rest = rest[np.argsort(found.perm_c)]
-    return np.concatenate([rest, np.flatnonzero(crowded)])
+def _dense_cost(size: int) -> float:
+    return 2 / 3 * _FLOP * size**3 + 10.0 * size**2 if size <= _LARGEST_DENSE else np.inf
 
 
-@jit
-def _column_counts(starts: Array, indices: Array) -> Array:
-    """The entries in each column of the Cholesky factor, by walking the elimination tree."""
-    size = starts.size - 1
-    parent, visited, counts = np.full(size, -1), np.full(size, -1), np.ones(size)
-    total = 0
-    for row in range(size):
-        visited[row] = row
-        for node in indices[starts[row] : starts[row + 1]]:
-            while node < row and visited[node] != row:
-                visited[node] = row
-                counts[node] += 1
-                total += 1
-                if parent[node] < 0:
-                    parent[node] = row
-                node = parent[node]
-        if total > _LARGEST_FILL:
-            break
-    return counts
+def _dense_solver(matrix: Array) -> Solve:
+    """Overwrites the matrix."""
+    if not matrix.size:
+        return lambda right: right
+    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    return lambda right: lapack.dgetrs(factors, pivots, right, trans=1)[0]
+
+
+def _columns(matrix: Matrix, chosen: Array) -> Matrix:
+    return mx.tidy(matrix.take(chosen, axis=1) if mx.is_dense(matrix) else matrix[:, chosen])
+
+
+def _nonzeros(matrix: Matrix) -> int:
+    return int(np.count_nonzero(matrix if mx.is_dense(matrix) else matrix.data))

@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from monoincl.numerics.jit import jit
+
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D ndarray or a csr_array
 
@@ -150,8 +152,42 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     mixed = is_dense(left) != is_dense(right)
     if mixed and cells > SMALL and product_fill(left, right) < DENSE_SHARE * cells:
         left, right = sparse(left), sparse(right)
+    if not (is_dense(left) or is_dense(right)) and cells < left.nnz and left.nnz > 20_000:
+        return tidy(dense_product(left, right))
     result = left @ right
     return result if is_dense(result) else tidy(result)
+
+
+def dense_product(left: Matrix, right: Matrix) -> Array:
+    if is_dense(left) or is_dense(right):
+        return left @ right
+    result = np.zeros((left.shape[0], right.shape[1]))
+    _accumulate(*_unsigned(sparse(left)), *_unsigned(sparse(right)), result)
+    return result
+
+
+def _unsigned(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
+    """Numba tests a signed index for being negative, on every use."""
+    values = np.ascontiguousarray(matrix.data, dtype=float)
+    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), values
+
+
+@jit
+def _accumulate(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    right_starts: Array,
+    right_columns: Array,
+    right_values: Array,
+    result: Array,
+) -> None:
+    for row in range(result.shape[0]):
+        sums = result[row]
+        for entry in range(starts[row], starts[row + 1]):
+            middle, value = columns[entry], values[entry]
+            for other in range(right_starts[middle], right_starts[middle + 1]):
+                sums[right_columns[other]] += value * right_values[other]
 
 
 def kron(left: Matrix, right: Matrix) -> Matrix:

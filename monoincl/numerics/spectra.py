@@ -2,9 +2,10 @@
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import ArpackError, eigsh
+from scipy.sparse.linalg import ArpackError, eigsh, splu
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics import ordering
 from monoincl.numerics.matrices import Array, Matrix
 
 _LARGEST_DENSE = 2500
@@ -58,3 +59,28 @@ def most_negative_direction(matrix: Matrix) -> tuple[float, Array]:
             return 0.0, direction
     direction[rows] = vector[:, 0]
     return float(direction @ (symmetric @ direction)), direction
+
+
+def dips_below(matrix: Matrix, margin: float) -> bool:
+    """Whether some unit vector v has ``v' matrix v < -margin``. The cheap proofs come first."""
+    symmetric = matrix + matrix.T
+    diagonal, sums = symmetric.diagonal() / 2, abs(symmetric).sum(axis=1) / 2
+    if diagonal.min(initial=0.0) < -margin:
+        return True
+    if (diagonal + np.abs(diagonal) - sums).min(initial=0.0) >= -margin:
+        return False
+    rows = np.flatnonzero(sums > 1e-6 * margin)
+    shifted = mx.add_diagonal(symmetric[rows][:, rows] / 2, np.full(rows.size, margin))
+    if mx.is_dense(shifted) or rows.size <= 600:
+        return bool(scipy.linalg.lapack.dpotrf(mx.dense(shifted).T, overwrite_a=True)[1])
+    graph = ordering.graph_of(shifted)
+    order = ordering.minimum_degree(graph)
+    counts = ordering.column_counts(graph, order)
+    if counts @ counts > 1e10:
+        return most_negative_direction(matrix)[0] < -margin
+    try:
+        factors = splu(shifted[order][:, order].tocsc(), "NATURAL", **ordering.NO_PIVOTING)
+    except RuntimeError:
+        return True
+    # Sylvester: the pivots have the signs of the eigenvalues.
+    return bool((factors.U.diagonal() <= 0).any())

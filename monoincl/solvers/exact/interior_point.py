@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
-from monoincl.numerics.factorization import Factorizer, refined
+from monoincl.numerics.factorization import Factorizer, System, refined
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.solvers.gauge import Gauge
 
@@ -29,6 +29,7 @@ class BoxForm:
         scales = self.typical * np.concatenate([self.units, row_units])
         pairs = zip(shape.bounds, shape.dual_bounds, strict=True)
         self.lower, self.upper = (np.concatenate(pair) / scales for pair in pairs)
+        self._latest: tuple[Matrix, Matrix] | None = None
 
     def point(self, state: Array) -> Array:
         return state[: self.model.size] * self.units * self.typical
@@ -42,9 +43,17 @@ class BoxForm:
         return np.concatenate([value + self.columns @ y, self.offset - self.rows @ x])
 
     def bordered(self, jacobian: Matrix) -> Matrix:
-        scaled = mx.scale_both(mx.finite_part(jacobian), self.units, self.units)
-        if not self.offset.size:
-            return scaled
+        if self._latest is None or self._latest[0] is not jacobian:
+            scaled = mx.scale_both(mx.finite_part(jacobian), self.units, self.units)
+            self._latest = jacobian, self._with_rows(scaled) if self.offset.size else scaled
+        return self._latest[1]
+
+    def pattern(self, jacobian: Matrix) -> Matrix:
+        """Where the Newton systems have entries. A bound puts one on the diagonal."""
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return mx.add_diagonal(self.bordered(jacobian), bounded.astype(float))
+
+    def _with_rows(self, scaled: Matrix) -> Matrix:
         if mx.is_dense(scaled):
             corner = np.zeros((self.offset.size, self.offset.size))
             return np.block([[scaled, mx.dense(self.columns)], [-mx.dense(self.rows), corner]])
@@ -66,7 +75,12 @@ class InteriorPoint:
         self.signs = np.concatenate([np.ones(low.size), -np.ones(high.size)])
         self.limits = np.concatenate([form.lower[low], form.upper[high]])
         self.x = np.clip(form.state(start), form.lower, form.upper)
-        self.jacobian = form.bordered(form.model.jacobian(start)) if form.model.affine else None
+        if form.model.affine:
+            self.system = self._linearized()
+
+    def _linearized(self) -> System:
+        form = self.form
+        return self.factorizer.prepared(form.bordered(form.model.jacobian(form.point(self.x))))
 
     def __iter__(self) -> Iterator[Array]:
         form = self.form
@@ -75,7 +89,7 @@ class InteriorPoint:
         recent, short_steps = [self._merit(self.value, self.slacks, self.prices)], 0
         for _ in range(_ITERATIONS):
             if not form.model.affine:
-                self.jacobian = form.bordered(form.model.jacobian(form.point(self.x)))
+                self.system = self._linearized()
             direction = self._newton_system()
             products = self.slacks * self.prices
             mean = products.mean() if products.size else 0.0
@@ -98,9 +112,7 @@ class InteriorPoint:
         form, center, margin = self.form, self.x, 1.0
         if form.model.affine:
             weights = np.where(self.free, 1e-6 + np.bincount(self.at, minlength=center.size), 1e20)
-            center = center - self.factorizer(mx.add_diagonal(self.jacobian, weights))(
-                form.value(center)
-            )
+            center = center - self.system.factorized(weights)(form.value(center))
             margin = self.caution * max(1.0, np.abs(center - self.x)[self.at].max(initial=0.0))
         for _ in range(8):
             inset = np.minimum(margin, (form.upper - form.lower) / 3)
@@ -128,12 +140,12 @@ class InteriorPoint:
     def _newton_system(self) -> Callable[[Array], tuple[Array, Array, Array]]:
         """A function from the wanted change of each product to the changes that bring it about."""
         weights = np.where(self.free, self._spread(self.prices / self.slacks), 1e40)
-        solve = self.factorizer(mx.add_diagonal(self.jacobian, weights + _REGULARIZATION / self.caution))
+        solve = self.system.factorized(weights + _REGULARIZATION / self.caution)
         imbalance = self._imbalance(self.value, self.prices)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
             right = self._spread(self.signs * target / self.slacks) - imbalance
-            move = refined(solve, lambda v: self.jacobian @ v + weights * v, right) * self.free
+            move = refined(solve, lambda v: self.system.product(v) + weights * v, right) * self.free
             slacks = self.signs * move[self.at]
             return move, slacks, (target - self.prices * slacks) / self.slacks
 

@@ -179,7 +179,7 @@ class Search:
             nearby = self.latest.point + reach * np.random.default_rng(0).random(reach.size)
             jacobian = mx.add([abs(jacobian), abs(mx.finite_part(self.model.jacobian(nearby)))])
         polyhedral = self.model.T.polyhedron is not None
-        return Factorizer(BoxForm(self.gauge).bordered(jacobian) if polyhedral else jacobian)
+        return Factorizer(BoxForm(self.gauge).pattern(jacobian) if polyhedral else jacobian)
 
     @cached_property
     def _newton_cost(self) -> float:
