@@ -1,25 +1,35 @@
 """A whole model, as the user stated it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 
+from monoincl.atoms.operators import Operator
 from monoincl.atoms.pieces import Piece, Region
 from monoincl.bridge import trees, variables
 from monoincl.bridge.lowering import Lowering
 from monoincl.program.terms import Statement
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """`kind` names the formulation. A result's value is `sense` times the first piece's cost."""
+class Model(Operator):
+    """An operator that knows the `kind` of formulation it came from.
 
-    kind: str
-    pieces: Sequence[Piece]
-    sense: int = 0
+    A result's value is `sense` times the first piece's cost.
+    """
+
+    def __init__(self, kind: str, pieces: Iterable[Piece], sense: int = 0) -> None:
+        super().__init__(pieces)
+        self.kind, self.sense = kind, sense
+
+    @classmethod
+    def of(cls, operator: Operator) -> "Model":
+        return operator if isinstance(operator, Model) else cls("inclusion", operator._pieces)
+
+    @property
+    def pieces(self) -> tuple[Piece, ...]:
+        return self._pieces
 
     @cached_property
     def variables(self) -> list[cp.Variable]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,7 +13,7 @@ from monoincl.atoms import pieces
 from monoincl.bridge import constraints as bridge_constraints
 from monoincl.bridge import curvature, trees
 from monoincl.bridge.trees import Expression, Label
-from monoincl.errors import ModelError, checked_number
+from monoincl.errors import ModelError, as_number, check_function, checked_number
 from monoincl.graph.laws import real_matrix
 from monoincl.numerics import matrices as mx
 
@@ -31,7 +30,7 @@ class Operator:
         self._pieces = tuple(summands)
 
     def __add__(self, other: Any) -> Operator:
-        if isinstance(other, numbers.Real) and other == 0:
+        if as_number(other) == 0:
             return self
         if not isinstance(other, Operator):
             raise ModelError(
@@ -43,30 +42,33 @@ class Operator:
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> Operator:
-        if not isinstance(factor, numbers.Real) or not np.isfinite(float(factor)):
+        number = as_number(factor)
+        if number is None or not np.isfinite(number):
             raise ModelError(
                 f"An operator scales by a finite number, not by {factor!r}. Put anything else "
                 "inside its expression."
             )
-        if factor <= 0:
+        if number <= 0:
             raise ModelError(
-                f"A {'negative' if factor else 'zero'} multiple of an operator is not allowed, "
+                f"A {'negative' if number else 'zero'} multiple of an operator is not allowed, "
                 "because it need not be maximal monotone. Scale by a positive number."
             )
-        return Operator(
-            dataclasses.replace(p, weight=p.weight * float(factor)) for p in self._pieces
-        )
+        return Operator(dataclasses.replace(p, weight=p.weight * number) for p in self._pieces)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> Operator:
-        return self * (1 / divisor if isinstance(divisor, numbers.Real) and divisor else divisor)
+        number = as_number(divisor)
+        return self * (divisor if number is None else 1 / number if number else np.inf)
 
     def __neg__(self) -> Operator:
         return self * -1
 
     def __sub__(self, other: Any) -> Operator:
         return self + -other
+
+    def __rsub__(self, other: Any) -> Operator:
+        return -self
 
     def __repr__(self) -> str:
         return f"Operator({len(self._pieces)} terms)"
@@ -79,7 +81,10 @@ def field(x: Expression, F: Any, *, lipschitz: float | None = None) -> Operator:
     """
     check_target(x)
     if callable(F) and not isinstance(F, cp.Expression):
+        check_function("F", F, "value")
         return Operator([pieces.FunctionField(x, F, _optional("lipschitz", lipschitz))])
+    if lipschitz is not None:
+        raise ModelError("`lipschitz` is for a function. An expression's is derived: leave it out.")
     F = trees.as_expression(F, "`F`")
     if F.shape != x.shape and (F.size, x.size) != (1, 1):
         raise ModelError(
@@ -104,7 +109,15 @@ def skew(u: Expression, v: Expression, matrix: Any) -> Operator:
     """``(u, v) ↦ (Lᵀv, -Lu)``, with L as in `linear`, or an expectation."""
     check_target(u)
     check_target(v)
-    return Operator([pieces.Skew(u, v, _matrix(matrix, (v.size, u.size)))])
+    matrix = _matrix(matrix, (v.size, u.size))
+    if hasattr(matrix, "matvec"):
+        try:
+            matrix.rmatvec(np.zeros(v.size))
+        except (NotImplementedError, AttributeError):
+            raise ModelError(
+                "mi.skew needs the transpose of its LinearOperator. Give it an `rmatvec`."
+            ) from None
+    return Operator([pieces.Skew(u, v, matrix)])
 
 
 def gradient(f: Expression) -> Operator:
@@ -119,7 +132,7 @@ def subdifferential(f: Expression, *, via: str = "auto") -> Operator:
     ``via="cvxpy"`` solves the resolvent of the whole of `f` as a cone program.
     """
     f = as_cost(f, "`f`")
-    if f.is_concave() or _route(via) == "cvxpy":
+    if _route(via) == "cvxpy" or f.is_concave():
         curvature.require_convex(f, "The function")
     return Operator([pieces.Function(f, via=via)])
 
@@ -132,7 +145,7 @@ def normal_cone(*constraints: Any, via: str = "auto") -> Operator:
 def oracle(x: Expression, fn: Callable[..., Any], *, lipschitz: float | None = None) -> Operator:
     """A simulator: ``fn(value, rng, n)`` estimates ``V`` from n draws, maybe with a bias."""
     check_target(x)
-    _check_callable(fn, "(value, rng, n)")
+    check_function("fn", fn, "value", "rng", "n")
     return Operator([pieces.Simulation(x, fn, _optional("lipschitz", lipschitz))])
 
 
@@ -141,7 +154,7 @@ def from_resolvent(
 ) -> Operator:
     """A maximal monotone ``T``, given as ``fn(point, step) = (I + step T)^-1 point``."""
     check_target(x)
-    _check_callable(fn, "(point, step)")
+    check_function("fn", fn, "point", "step")
     modulus = checked_number("strong_monotonicity", strong_monotonicity)
     return Operator([pieces.GivenResolvent(x, fn, modulus)])
 
@@ -156,6 +169,10 @@ def check_target(x: Any) -> None:
 
 
 def as_cost(f: Any, subject: str) -> Expression:
+    if isinstance(f, cp.Minimize | cp.Maximize):
+        raise ModelError(
+            f"{subject} must be the expression itself. Leave out cp.{type(f).__name__}(...)."
+        )
     f = trees.as_expression(f, subject)
     trees.bottom_up([f])
     if f.size != 1:
@@ -175,15 +192,15 @@ def _optional(name: str, value: float | None) -> float | None:
     return None if value is None else checked_number(name, value)
 
 
-def _check_callable(fn: Any, signature: str) -> None:
-    if not callable(fn):
-        raise ModelError(f"`fn` must be a function of {signature}, not a {type(fn).__name__}.")
-
-
 def _matrix(matrix: Any, shape: tuple[int, int]) -> Any:
-    if not isinstance(matrix, cp.Expression) and not hasattr(matrix, "matvec"):
+    is_data = not isinstance(matrix, cp.Expression) and not hasattr(matrix, "matvec")
+    if is_data:
         matrix = real_matrix(matrix, "`matrix`")
-        matrix = mx.tidy(np.array(matrix, ndmin=2) if mx.is_dense(matrix) else matrix)
+    if len(matrix.shape) < 2 and min(shape) == 1 and matrix.size == max(shape):
+        matrix = matrix.reshape(shape, order="C")
     if tuple(matrix.shape) != shape:
-        raise ModelError(f"`matrix` has shape {matrix.shape}, but the variables need {shape}.")
-    return matrix
+        hint = " Transpose it." if tuple(matrix.shape) == shape[::-1] else ""
+        raise ModelError(
+            f"`matrix` has shape {matrix.shape}, but the variables need {shape}.{hint}"
+        )
+    return mx.tidy(matrix.copy()) if is_data else matrix

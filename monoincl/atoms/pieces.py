@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from monoincl.atoms.callbacks import Callback
 from monoincl.bridge import cones, constraints, trees
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression, Label
@@ -47,29 +48,6 @@ class ExpressionField(Piece):
     def terms(self, lowering: Lowering) -> list[Term]:
         value = lowering.certain(self.value) * self.weight
         return [Field(lowering(self.target), value, Label(self.value))]
-
-
-@dataclass(frozen=True, eq=False)
-class Callback:
-    """A user's function of a variable's value, on flat arrays and with its results checked."""
-
-    function: Callable[..., Any]
-    shape: tuple[int, ...]
-    subject: str
-    weight: float = 1.0
-
-    def __call__(self, value: Array, *rest: Any) -> Array:
-        result = self.function(value.reshape(self.shape).copy(), *rest)
-        if (
-            result is None
-            or np.shape(result) != self.shape
-            and (np.size(result), value.size) != (1, 1)
-        ):
-            raise ModelError(
-                f"{self.subject} returned {'None' if result is None else f'shape {np.shape(result)}'}"
-                f", but its variable has shape {self.shape}. Return an array of that shape."
-            )
-        return self.weight * np.array(result, dtype=float).ravel()
 
 
 @dataclass(frozen=True, eq=False)

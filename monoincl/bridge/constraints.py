@@ -1,5 +1,6 @@
 """CVXPY constraints into terms, and multipliers back in CVXPY's shapes and signs."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,7 +15,7 @@ from monoincl.graph import algebra
 from monoincl.graph.derivative import Entries
 from monoincl.graph.nodes import Affine
 from monoincl.numerics import matrices as mx
-from monoincl.numerics.matrices import Array
+from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.terms import Composite, Conic
 from monoincl.resolvents.base import Resolvent
 from monoincl.resolvents.box import Box
@@ -61,10 +62,14 @@ def lower(constraint: Any, lowering: Lowering, own: Entries | None) -> Composite
         return term(expr, region)
     args = [lowering.certain(arg) for arg in constraint.args]
     curvature.require_convex_constraint(constraint)
-    if "PSD" in kinds and constraint.expr.ndim == 2:
-        order = constraint.expr.shape[0]
-        packed = algebra.transform(mx.symmetric_packing(order), args[0])
-        return term(packed, semidefinite_cones(order))
+    if not _has_projection(constraint):
+        free = [cp.Variable(arg.shape) for arg in constraint.args]
+        program = cones.term_program(free, cp.Constant(0.0), [constraint.copy(free)])
+        return Conic(algebra.stack(args), program, label, own, constraint.id)
+    if "PSD" in kinds:
+        shape = constraint.expr.shape
+        packed = algebra.transform(_packing(shape), args[0])
+        return term(packed, semidefinite_cones(shape[-1], math.prod(shape[:-2])))
     count = args[0].size
     if "SOC" in kinds:
         rows, width = lowering.operand(constraint.args[1]).by_rows(_soc_axis(constraint))
@@ -72,12 +77,17 @@ def lower(constraint: Any, lowering: Lowering, own: Entries | None) -> Composite
         return term(algebra.interleave([args[0], rows], count), cone)
     if "ExpCone" in kinds:
         return term(algebra.interleave(args, count), ExponentialCones(np.full(count, 3)))
-    if "PowCone3D" in kinds:
-        exponents = np.broadcast_to(lowering(constraint.alpha).offset, count).copy()
-        return term(algebra.interleave(args, count), PowerCones(exponents))
-    free = [cp.Variable(arg.shape) for arg in constraint.args]
-    program = cones.term_program(free, cp.Constant(0.0), [constraint.copy(free)])
-    return Conic(algebra.stack(args), program, label, own)
+    exponents = np.broadcast_to(lowering(constraint.alpha).offset, count).copy()
+    return term(algebra.interleave(args, count), PowerCones(exponents))
+
+
+def _has_projection(cone: Any) -> bool:
+    return not {"PSD", "SOC", "ExpCone", "PowCone3D"}.isdisjoint(trees.kinds(cone))
+
+
+def _packing(shape: tuple[int, ...]) -> Matrix:
+    """For a square matrix, or a stack of them."""
+    return mx.kron(mx.identity(math.prod(shape[:-2])), mx.symmetric_packing(shape[-1]))
 
 
 def _soc_axis(constraint: Any) -> int | None:
@@ -113,8 +123,10 @@ def save_multiplier(constraint: Any, normal: Array | None) -> None:
         return
     if kinds[0] in _INTERVALS:
         values = [-normal if kinds[0] == "NonNeg" else normal]
+    elif not _has_projection(constraint):
+        values = np.split(-normal, np.cumsum([arg.size for arg in constraint.args])[:-1])
     elif "PSD" in kinds:
-        values = [-normal @ mx.symmetric_packing(constraint.expr.shape[0])]
+        values = [-normal @ _packing(constraint.expr.shape)]
     else:
         rows = -normal.reshape(constraint.args[0].size, -1)
         values = list(rows.T)

@@ -164,6 +164,10 @@ class Origin:
         if trees.is_sealed(self.node):
             return self.node, [a.node == next(shaped) for a in self.args if not a.is_constant]
         args = [cp.Constant(a.array()) if a.is_constant else next(shaped) for a in self.args]
+        for index, old in enumerate(self.args):
+            # Some atoms insist on seeing that an argument is symmetric.
+            if len(old.shape) == 2 and old.shape[0] == old.shape[1] and old.node.is_hermitian():
+                args[index] = cp.symmetric_wrap(args[index])
         return trees.copy_with(self.node, args), []
 
 

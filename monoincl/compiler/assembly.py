@@ -120,8 +120,12 @@ class Assembly:
         shares = self._placer.multipliers(point, element)
         for dual in self._duals:
             shares[dual.term][dual.rows] = point[self.layout.indices(dual.unknown)]
-        keyed = {term: share for term, share in shares.items() if term.key is not None}
-        return {term.key: term.report(y) if term.report else y for term, y in keyed.items()}
+        found: dict[object, Array] = {}
+        for term, share in shares.items():
+            if term.key is not None:
+                reported = term.report(share) if term.report else share
+                found[term.key] = found.get(term.key, 0.0) + reported
+        return found
 
     def certain_objective(self, point: Array) -> float | None:
         """The first cost's value, without the terms that are sampled."""

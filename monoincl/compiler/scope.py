@@ -1,12 +1,12 @@
 """What the rewriting of one term adds to the model."""
 
 from dataclasses import dataclass, field
-
-import numpy as np
+from functools import partial
 
 from monoincl.graph import algebra
 from monoincl.graph.nodes import Affine, Unknown
-from monoincl.numerics.matrices import Array
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.terms import Composite
 from monoincl.resolvents.base import Resolvent
 from monoincl.resolvents.conic import ConeProgram
@@ -31,14 +31,24 @@ class Scope:
     def require(self, expr: Affine, region: Resolvent) -> None:
         self.constraints.append(Composite(expr, region, self.label, self.own))
 
-    def require_cones(self, expr: Affine, cones: list[Resolvent]) -> None:
-        start = 0
-        for cone in cones:
-            self.require(algebra.take(expr, start + np.arange(cone.size)), cone)
-            start += cone.size
-
-    def require_program(self, inputs: Affine, program: ConeProgram, name: str) -> None:
+    def require_program(
+        self, inputs: Affine, program: ConeProgram, name: str, key: object = None
+    ) -> None:
+        """Under `key`, each cone reports its share of the normal vector at the inputs."""
         self.through_cvxpy.append(name)
         extra = program.matrix.shape[1] - inputs.size
         whole = algebra.stack([inputs, self.unknown(extra, f"{name} lift")]) if extra else inputs
-        self.require_cones(algebra.transform(program.matrix, whole) + program.offset, program.cones)
+        start = 0
+        for cone in program.cones:
+            rows = slice(start, start + cone.size)
+            matrix = mx.tidy(program.matrix[rows])
+            expr = algebra.transform(matrix, whole) + program.offset[rows]
+            report = partial(_at_inputs, matrix, inputs.size) if key is not None else None
+            self.constraints.append(
+                Composite(expr, cone, self.label, self.own, key=key, report=report)
+            )
+            start += cone.size
+
+
+def _at_inputs(matrix: Matrix, count: int, normal: Array) -> Array:
+    return (normal @ matrix)[:count]

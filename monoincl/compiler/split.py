@@ -62,7 +62,7 @@ class _Splitter:
         if isinstance(term, Field):
             self.result.fields.append(dataclasses.replace(term, value=expr))
         elif isinstance(term, Conic):
-            scope.require_program(expr, term.program, "cone")
+            scope.require_program(expr, term.program, "cone", term.key)
         elif isinstance(term, Composite):
             self._add_constraint(dataclasses.replace(term, expr=expr, own=scope.own), scope)
         else:

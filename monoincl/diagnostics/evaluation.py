@@ -1,15 +1,16 @@
-"""The value of a user's expression at a point of a compiled program."""
+"""The value of a user's expression, given the values of its variables."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from monoincl.bridge import trees
 from monoincl.bridge.extensions import Expectation, TailMean
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression, Label
-from monoincl.compiler.compiled import CompiledProgram
 from monoincl.errors import ModelError
 from monoincl.graph.expansion import Expansion
 from monoincl.graph.laws import TableLaw
@@ -17,31 +18,33 @@ from monoincl.graph.tape import Draws, Layout, Tape
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
+# By the id of each variable.
+Values = Mapping[int, Array]
 
-def value_at(compiled: CompiledProgram, expr: Expression, point: Array) -> Any:
+
+def value_of(expr: Expression, values: Values) -> Any:
     if isinstance(expr, cp.Variable):
-        return _variable(compiled, expr, point)[()]
-    fixed = _fixed(compiled, expr, point)
-    lowering = Lowering([])
+        return lookup(expr, values).copy()[()]
     with np.errstate(all="ignore"):
-        lowered = Expansion()(lowering(trees.rebuild(fixed, _tail_mean_of_table)))
+        operand = Lowering([]).operand(trees.rebuild(_fixed(expr, values), _tail_mean_of_table))
+        if operand.is_constant:
+            # Unlike a model's data, a value may be infinite, as log(x) is at zero.
+            value = operand.value.toarray() if sp.issparse(operand.value) else operand.value
+            return np.array(value, dtype=float).reshape(expr.shape)[()]
+        lowered = Expansion()(operand.affine)
     if lowered.terms:
         raise ModelError(f"`{Label(expr)}` needs draws. Use result.evaluate(expr, n) for it.")
     return lowered.offset.reshape(expr.shape)[()]
 
 
-def draws_at(
-    compiled: CompiledProgram, expr: Expression, point: Array, count: int, seed: Any
-) -> Array:
-    rng, drawn = np.random.default_rng(seed), {}
+def draws_of(expr: Expression, values: Values, count: int, rng: np.random.Generator) -> Array:
+    drawn: Draws = {}
 
     def sample(node: Expression) -> Array:
         tape = Tape.of(Lowering([])(node), Layout([]))
         drawn.update({law: law.draw(rng, count) for law in tape.laws if law not in drawn})
-        draws: Draws = drawn
-        return np.broadcast_to(tape(np.zeros(0), draws), (count, node.size)).reshape(
-            count, *node.shape
-        )
+        outcomes = np.broadcast_to(tape(np.zeros(0), drawn), (count, node.size))
+        return outcomes.reshape(count, *node.shape)
 
     def estimate(node: Any, args: list[Any]) -> Expression | None:
         if isinstance(node, Expectation):
@@ -51,20 +54,24 @@ def draws_at(
         return None
 
     with np.errstate(all="ignore"):
-        return sample(trees.rebuild(_fixed(compiled, expr, point), estimate)).copy()
+        return sample(trees.rebuild(_fixed(expr, values), estimate)).copy()
 
 
-def _variable(compiled: CompiledProgram, variable: cp.Variable, point: Array) -> Array:
-    if variable.id not in compiled._lowering.images:
+def lookup(variable: cp.Variable, values: Values) -> Array:
+    if variable.id not in values:
         raise ModelError(f"`{variable.name()}` is not a variable of this model.")
-    return compiled._read(variable, point)
+    return values[variable.id]
 
 
-def _fixed(compiled: CompiledProgram, expr: Any, point: Array) -> Expression:
+def variables_in(expr: Any) -> list[cp.Variable]:
     if not isinstance(expr, cp.Expression):
-        raise ModelError(f"Index a result by a CVXPY variable or expression, not by {expr!r}.")
-    values = {id(v): cp.Constant(_variable(compiled, v, point)) for v in trees.variables([expr])}
-    return trees.substitute(expr, values)
+        raise ModelError(f"Expected a CVXPY variable or expression, but got {expr!r}.")
+    return trees.variables([expr])
+
+
+def _fixed(expr: Any, values: Values) -> Expression:
+    constants = {id(v): cp.Constant(lookup(v, values)) for v in variables_in(expr)}
+    return trees.substitute(expr, constants)
 
 
 def _tail_mean_of_table(node: Any, args: list[Any]) -> Expression | None:

@@ -1,12 +1,22 @@
 """The derived inclusion, as text and as LaTeX."""
 
 from collections import Counter
+from typing import NamedTuple
 
 from monoincl.compiler.compiled import CompiledProgram
+from monoincl.diagnostics import typesetting
+from monoincl.diagnostics.typesetting import code, words
 from monoincl.program.program import Placement
 from monoincl.solvers.pieces import DESCRIPTIONS
 
-_SHOWN = 12
+# Terms listed under each heading, and terms of each kind spelled out in the inclusion.
+_LISTED, _SPELLED = 12, 4
+_HEADINGS = {
+    "V": "In V",
+    "T": "In T",
+    "dual": "Dualized, with a skew block in V and the conjugate's resolvent in T",
+    "lift": "Fell back to CVXPY, canonicalized once",
+}
 
 
 class Explanation(str):
@@ -14,91 +24,133 @@ class Explanation(str):
 
     latex: str
 
+    def __repr__(self) -> str:
+        return str(self)
+
     def _repr_latex_(self) -> str:
         return f"$${self.latex}$$"
 
 
+class _Text(NamedTuple):
+    plain: str
+    latex: str
+
+
+def summary(compiled: CompiledProgram) -> str:
+    """What ``verbose=True`` prints: the sizes, and how many terms went where."""
+    counts = Counter(placement.place for placement in compiled._program.placements)
+    places = {"V": "in V", "T": "in T", "dual": "dualized", "lift": "through CVXPY"}
+    terms = ", ".join(
+        f"{counts[place]:,} {where}" for place, where in places.items() if counts[place]
+    )
+    return "\n".join([*(line.plain for line in _sizes(compiled)), f"Terms: {terms or 'none'}"])
+
+
 def explain(compiled: CompiledProgram, *, constants: bool = True) -> Explanation:
-    program, variables = compiled._program, compiled._model.variables
-    duals = [p for p in program.placements if p.place == "dual"]
-    count = int(program.certain.is_dual.sum())
-    extra = program.size - count - sum(unknown.size for unknown in compiled._lowering.unknowns)
-    nature = "sampled" if compiled.sampled else "exact"
-    lines = [
-        f"0 ∈ V(x) + T(x), from a {compiled._model.kind}: {nature}, {program.size:,} coordinates"
-    ]
-    lines[0] = lines[0].replace("a inclusion", "operators")
-    names = [f"{v.name()} {v.shape}" if v.shape else v.name() for v in variables[:_SHOWN]]
-    lines.append("Variables: " + ", ".join(names) + (", ..." if len(variables) > _SHOWN else ""))
-    lines.append(f"Added: {count:,} dual and {extra:,} auxiliary coordinates")
-    headings = {
-        "V": "In V",
-        "T": "In T",
-        "dual": "Dualized, with a skew block in V and the conjugate's resolvent in T",
-        "lift": "Fell back to CVXPY, canonicalized once",
-    }
-    for place, heading in headings.items():
-        lines += _section(heading, [p for p in program.placements if p.place == place])
-    rows = _rows(program.placements, duals)
-    lines += ["Derived inclusion, where K is a term's argument and g its function or set:"]
-    lines += [f"  0 ∈ {text}" for text, _ in rows]
+    placements = compiled._program.placements
+    groups = {place: [p for p in placements if p.place == place] for place in _HEADINGS}
+    lines = [*_sizes(compiled), _prose("Derived inclusion:"), *_inclusion(groups)]
+    for place, heading in _HEADINGS.items():
+        lines += _section(heading, groups[place])
     if constants:
-        for symbol, constant in (("L", compiled.lipschitz), ("μ", compiled.strong_monotonicity)):
-            lines.append(f"{symbol} = {constant:.6g} ({constant.origin})")
-    lines.append(f"Monotonicity: {'proved' if program.monotone else 'checked when solving'}")
-    lines.append("Pieces of auto, which mi.Auto can turn off:")
-    lines += [
-        f"  {name}: {text}"
-        for name, text in DESCRIPTIONS.items()
-        if compiled.sampled or name != "local_model"
-    ]
-    explanation = Explanation("\n".join(lines))
-    body = r" \\ ".join(rf"0 &\in {latex}" for _, latex in rows)
-    explanation.latex = rf"\begin{{aligned}} {body} \end{{aligned}}"
+        lines += _constants(compiled)
+    pieces = [name for name in DESCRIPTIONS if compiled.sampled or name != "local_model"]
+    footer = ["Pieces of auto, which mi.Auto can turn off:"]
+    footer += [f"  {name}: {DESCRIPTIONS[name]}" for name in pieces]
+    explanation = Explanation("\n".join([*(line.plain for line in lines), *footer]))
+    explanation.latex = typesetting.lines([line.latex for line in lines])
     return explanation
 
 
-def _section(heading: str, placements: list[Placement]) -> list[str]:
-    if not placements:
-        return []
-    lines = [f"{heading}:"]
-    for p in placements[:_SHOWN]:
-        route = (
-            ""
-            if p.place in ("V", "lift")
-            else " (closed form)"
-            if p.closed_form
-            else " (through CVXPY)"
-        )
-        lines.append(f"  {p.dual + ': ' if p.dual else ''}{p.how}{route}, from {p.label}")
-    rest = Counter(p.how for p in placements[_SHOWN:])
-    return lines + [f"  and {number} more: {how}" for how, number in rest.items()]
+def _prose(text: str) -> _Text:
+    return _Text(text, words(text))
 
 
-def _rows(placements: list[Placement], duals: list[Placement]) -> list[tuple[str, str]]:
-    """Each row of the inclusion, as text and as LaTeX."""
-    primal: list[tuple[str, str]] = []
-    for how in dict.fromkeys(p.how for p in placements if p.place == "V"):
-        text, latex = ("∇f", r"\nabla f") if how.startswith("gradient") else ("F", "F")
-        sampled = how.endswith("sampled") or how == "simulator"
-        primal.append(
-            (f"E[{text}(x, ξ)]", rf"\mathbb{{E}}[{latex}(x, \xi)]")
-            if sampled
-            else (f"{text}(x)", f"{latex}(x)")
-        )
-    shown = range(1, min(len(duals), 4) + 1)
-    primal += [(f"K{i}'(x)ᵀ y{i}", rf"K_{i}'(x)^\top y_{i}") for i in shown]
-    primal += [("...", r"\cdots")] * (len(duals) > 4)
-    for how in dict.fromkeys(p.how for p in placements if p.place == "T"):
-        primal.append((f"∂[{how}](x)", rf"\partial_{{\text{{{_escaped(how)}}}}}(x)"))
-    texts, latexes = zip(*dict.fromkeys(primal or [("0", "0")]), strict=True)
-    rows = [(" + ".join(texts), " + ".join(latexes))]
-    for i in shown:
-        how = duals[i - 1].how
-        latex = rf"-K_{i}(x) + \partial g_{i}^*(y_{i}) && \text{{{_escaped(how)}}}"
-        rows.append((f"-K{i}(x) + ∂g{i}*(y{i})    {how}", latex))
+def _joined(parts: list[_Text], separator: str = "") -> _Text:
+    return _Text(*(separator.join(texts) for texts in zip(*parts, strict=True)))
+
+
+def _sizes(compiled: CompiledProgram) -> list[_Text]:
+    program, model = compiled._program, compiled._model
+    own = sum(unknown.size for unknown in compiled._lowering.unknowns)
+    duals = int(program.certain.is_dual.sum())
+    title = f"{model.kind.capitalize()}, {'sampled' if compiled.sampled else 'exact'}: "
+    names = [f"{v.name()} {v.shape}" if v.shape else v.name() for v in model.variables[:_LISTED]]
+    listed = ", ".join(names + ["..."] * (len(model.variables) > _LISTED))
+    return [
+        _joined([_prose(title), _Text("0 ∈ V + T", r"0 \in V + T")]),
+        _joined([_prose("Variables: "), _Text(listed, code(listed))]),
+        _prose(
+            f"Coordinates: {own:,} of these, {program.size - own - duals:,} auxiliary, "
+            f"{duals:,} dual"
+        ),
+    ]
+
+
+def _applied(placement: Placement, name: _Text) -> _Text:
+    """A function at x, or its mean if it is sampled."""
+    if placement.how.endswith("sampled") or placement.how == "simulator":
+        return _Text(f"E[{name.plain}(x, ξ)]", rf"\mathbb{{E}}[{name.latex}(x, \xi)]")
+    return _Text(f"{name.plain}(x)", f"{name.latex}(x)")
+
+
+def _indexed(letter: str, index: int, mark: str = "") -> _Text:
+    return _Text(f"{letter}{index}{mark}", f"{letter}_{{{index}}}{mark}")
+
+
+def _name(placement: Placement, index: int) -> _Text:
+    if placement.place == "V" and placement.how.startswith("gradient"):
+        return _joined([_Text("∇", r"\nabla "), _indexed("f", index)])
+    return _indexed({"V": "F", "T": "T", "dual": "y"}[placement.place], index)
+
+
+def _summand(placement: Placement, index: int) -> _Text:
+    """How a term enters the rows of x."""
+    if placement.place != "dual":
+        return _applied(placement, _name(placement, index))
+    derivative = _applied(placement, _indexed("K", index, "'"))
+    return _joined([derivative, _Text("ᵀ ", r"^\top "), _name(placement, index)])
+
+
+def _inclusion(groups: dict[str, list[Placement]]) -> list[_Text]:
+    """The rows of x, which holds all variables that are not dual, and then each dual's."""
+    holds_zero, dots = _Text("  0 ∈ ", r"\quad 0 \in "), _Text("...", r"\cdots")
+    summands = []
+    for place in ("V", "dual", "T"):
+        summands += [_summand(p, i) for i, p in enumerate(groups[place][:_SPELLED], 1)]
+        summands += [dots] * (len(groups[place]) > _SPELLED)
+    rows = [_joined([holds_zero, _joined(summands or [_Text("0", "0")], " + ")])]
+    for index, placement in enumerate(groups["dual"][:_SPELLED], 1):
+        conjugate = _Text(f" + ∂g{index}*(y{index})", rf" + \partial g_{index}^*(y_{index})")
+        argument = _applied(placement, _indexed("K", index))
+        rows.append(_joined([holds_zero, _Text("-", "-"), argument, conjugate]))
+    if len(groups["dual"]) > _SPELLED:
+        rows.append(_joined([_Text("  ", r"\quad "), dots]))
+    if groups["dual"]:
+        rows.append(_prose("  where a dualized term is g(K(x)), and a set's g is its indicator"))
     return rows
 
 
-def _escaped(text: str) -> str:
-    return text.replace("_", " ").replace("**", " to the ")
+def _section(heading: str, placements: list[Placement]) -> list[_Text]:
+    if not placements:
+        return []
+    indent, lines = _Text("  ", r"\quad "), [_prose(f"{heading}:")]
+    for index, placement in enumerate(placements[:_LISTED], 1):
+        name = [] if placement.place == "lift" else [_name(placement, index), _prose(": ")]
+        route = ""
+        if placement.place in ("T", "dual"):
+            route = " (closed form)" if placement.closed_form else " (through CVXPY)"
+        source = _Text(str(placement.label), code(placement.label))
+        lines.append(_joined([indent, *name, _prose(f"{placement.how}{route}, from "), source]))
+    rest = Counter(placement.how for placement in placements[_LISTED:])
+    return lines + [_joined([indent, _prose(f"and {n:,} more: {how}")]) for how, n in rest.items()]
+
+
+def _constants(compiled: CompiledProgram) -> list[_Text]:
+    named = {_Text("L", "L"): compiled.lipschitz, _Text("μ", r"\mu"): compiled.strong_monotonicity}
+    lines = [
+        _joined([symbol, _prose(f" = {constant:.6g} ({constant.origin})")])
+        for symbol, constant in named.items()
+    ]
+    known = "proved" if compiled._program.monotone else "checked when solving"
+    return [*lines, _prose(f"Monotonicity: {known}")]

@@ -47,7 +47,7 @@ def saddle(f: Any, minimize: Any, maximize: Any, constraints: Any = ()) -> Inclu
 def variational_inequality(fields: Mapping[Expression, Any], constraints: Any = ()) -> Inclusion:
     """The x* in the set with ``⟨F(x*), x - x*⟩ >= 0`` for all x in it. `fields` is ``{x: F}``."""
     pieces = [*_fields(fields), Region(flatten(constraints))]
-    return Inclusion(Model("variational inequality", pieces))  # type: ignore[arg-type]
+    return Inclusion(Model("variational inequality", pieces))
 
 
 def complementarity(fields: Mapping[Expression, Any]) -> Inclusion:
@@ -71,7 +71,7 @@ def _targets(given: Any) -> list[Expression]:
 
 
 def _with_one_owner_each(model: Model, owners: list[list[Expression]], role: str) -> Inclusion:
-    problem = Inclusion(model)  # type: ignore[arg-type]
+    problem = Inclusion(model)
     lowering = problem._compiler.lowering
     counts = {unknown: np.zeros(unknown.size) for unknown in lowering.unknowns}
     for targets in owners:
@@ -84,9 +84,12 @@ def _with_one_owner_each(model: Model, owners: list[list[Expression]], role: str
         found = np.concatenate([counts[u] if at is None else counts[u][at] for u, at in read])
         if (found != 1).any():
             index = int(np.argmax(found != 1))
-            name = variable.name() + (f"[{index}]" if variable.ndim == 1 else "")
+            name = variable.name()
+            if variable.ndim and found.size == variable.size and np.ptp(found):
+                name += str([int(i) for i in np.unravel_index(index, variable.shape)])
             fault = f"two {role}s" if found[index] else f"no {role}"
             raise ModelError(
-                f"`{name}` is owned by {fault}. Give each entry to exactly one, or make it a constant."
+                f"`{name}` is owned by {fault}. Give each entry to exactly one {role}, or make it "
+                "a constant."
             )
     return problem

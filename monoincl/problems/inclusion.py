@@ -1,7 +1,6 @@
 """The problem that all others reduce to."""
 
 import threading
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -12,10 +11,11 @@ from monoincl.atoms.model import Model
 from monoincl.atoms.operators import Operator
 from monoincl.bridge.constraints import save_multiplier
 from monoincl.compiler.compiled import CompiledProgram, Compiler
-from monoincl.diagnostics.explanation import Explanation, explain
-from monoincl.errors import ConvergenceWarning, ModelError
+from monoincl.diagnostics.explanation import Explanation, explain, summary
+from monoincl.errors import ConvergenceWarning, ModelError, check_function, warn
 from monoincl.numerics.matrices import Array
-from monoincl.problems.result import Result, State, observer
+from monoincl.problems.result import Result
+from monoincl.problems.state import State, observer
 from monoincl.solvers import auto
 from monoincl.solvers.driver import Options, Run
 from monoincl.solvers.methods import protocol
@@ -23,7 +23,7 @@ from monoincl.solvers.pieces import Auto
 
 _ADVICE = {
     "iteration_limit": "Raise `max_iters`, loosen `tol`, or go on with `start=result`.",
-    "sample_limit": "Raise `max_samples` or loosen `tol`: a tenth of the residual takes 100 times the draws.",
+    "sample_limit": "Raise `max_samples` (fourfold halves the residual), or loosen `tol`.",
     "time_limit": "Raise `time_limit`, loosen `tol`, or go on with `start=result`.",
     "interrupted": "Go on with `start=result`.",
     "diverged": "Check that the model is monotone and has a solution, or take a shorter step.",
@@ -35,14 +35,12 @@ class Inclusion:
     """The problem of finding a zero of a monotone operator."""
 
     def __init__(self, operator: Operator) -> None:
-        if not isinstance(operator, Operator | Model):
+        if not isinstance(operator, Operator):
             raise ModelError(
                 f"mi.Inclusion takes an operator, not a {type(operator).__name__}. Build one with "
-                "mi.field, mi.gradient or mi.normal_cone."
+                "mi.field, mi.gradient or mi.normal_cone, and join several with +."
             )
-        self._model = (
-            operator if isinstance(operator, Model) else Model("inclusion", operator._pieces)
-        )
+        self._model = Model.of(operator)
         self._compiler = Compiler(self._model)
         self._lock = threading.RLock()
         # The last exact program, the start that it had, and the answer that it gave.
@@ -55,7 +53,8 @@ class Inclusion:
 
     def explain(self) -> Explanation:
         """The derived inclusion, as text. Its `latex` is what a notebook shows."""
-        return explain(self.compile())
+        with self._lock:
+            return explain(self._compiler())
 
     def solve(
         self,
@@ -78,83 +77,123 @@ class Inclusion:
         An exception raised on the way carries the work so far as its `partial_result`.
         """
         options = Options(tol, max_iters, max_samples, time_limit, seed, verbose, executor)
-        method = Auto() if isinstance(method, str) and method == "auto" else method
-        if isinstance(method, type) or not isinstance(method, Auto | protocol.Method):
-            raise ModelError(
-                f'`method` must be "auto" or an object such as mi.RISFBF(), not {method!r}.'
-            )
-        if callback is not None and not callable(callback):
-            raise ModelError("`callback` must be a function of one argument, the state.")
+        method = _checked_method(method)
+        if callback is not None:
+            check_function("callback", callback, "state")
         with self._lock:
             compiled = self._compiler(sample_tables=getattr(method, "batch", None) is not None)
-            first = self._first_point(compiled, start, isinstance(method, Auto))
+            # A seed asks for an answer that does not depend on earlier solves.
+            remembers = isinstance(method, Auto) and start is None and seed is None
+            first = self._remembered_start(compiled) if remembers else _start(compiled, start)
             if verbose:
-                print(explain(compiled, constants=False))
-            run = Run(compiled._program, first, options, callback and observer(compiled, callback))
-            result = self._run(compiled, run, method)
-            if result.status == "solved" and not compiled.sampled and start is None:
+                print(summary(compiled), flush=True)
+            observe = None if callback is None else observer(compiled, callback)
+            run = Run(compiled._program, first, options, observe)
+            result = _run(compiled, run, method)
+            if remembers and result.status == "solved" and not compiled.sampled:
                 self._last = compiled, first, run.best.point
-            self._store(compiled, run, result.status)
+            self._store(result, run)
+        if verbose:
+            print(result)
         if result.status != "solved" and run.tol:
-            reached = (
-                f"the residual is {run.best.residual:.2g}"
-                if run.best.residual < np.inf
-                else "not measured"
-            )
-            warnings.warn(
-                f'The solve ended as "{result.status}" ({reached}, tol is {run.tol:.2g}). '
-                f"{run.evidence} {_ADVICE[result.status]}".replace("  ", " "),
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warn(_shortfall(result.status, run), ConvergenceWarning)
         return result
 
-    def _first_point(self, compiled: CompiledProgram, start: Any, automatic: bool) -> Array | None:
-        if isinstance(start, Result):
-            if start._compiled._model is self._model and start._compiled.size == compiled.size:
-                return start.point
-            known = start._compiled.unpack(start.point)
-            start = {v: value for v, value in known.items() if v.id in compiled._lowering.images}
-        if isinstance(start, Mapping):
-            return compiled.pack(start)
-        if start is not None:
-            raise ModelError("`start` must be a dict {variable: value} or an earlier Result.")
-        if not automatic or self._last is None or compiled.sampled:
+    def _remembered_start(self, compiled: CompiledProgram) -> Array | None:
+        """After a change of parameters, go on from the last answer. Else repeat the last solve."""
+        if self._last is None:
             return None
-        # After a change of parameters, go on from the last answer. Else repeat the last solve.
         earlier, began, ended = self._last
-        return began if earlier is compiled else ended if ended.size == compiled.size else None
+        if earlier is compiled:
+            return began
+        return ended if ended.size == compiled.size else None
 
-    def _run(self, compiled: CompiledProgram, run: Run, method: Any) -> Result:
-        drawn = compiled._constants.draws
-        if isinstance(method, Auto):
-            plan = partial(auto.solve, pieces=method)
+    def _store(self, result: Result, run: Run) -> None:
+        if result.status == "no_solution":
+            self._clear_values()
         else:
-            plan = partial(protocol.solve, method=method, constants=compiled)
-        try:
-            status = run.drive(plan)
-        except Exception as error:
-            error.partial_result = Result(compiled, run, "interrupted")  # type: ignore[attr-defined]
-            if not isinstance(error, ModelError | Warning):
-                error.add_note("monoincl: the work so far is in this exception's `partial_result`.")
-            raise
-        run.samples += compiled._constants.draws - drawn
-        return Result(compiled, run, status)
+            with np.errstate(all="ignore"):
+                normals = result._compiled._assembly.multipliers(run.best.point, run.best.element)
+            for variable in self._model.variables:
+                variable.save_value(result._values[variable.id].copy())
+            for constraint in self._model.constraints:
+                save_multiplier(constraint, normals.get(constraint.id))
+        result._duals = {c.id: c.dual_value for c in self._model.constraints}
 
-    def _store(self, compiled: CompiledProgram, run: Run, status: str) -> None:
-        exists = status != "no_solution"
-        with np.errstate(all="ignore"):
-            multipliers = compiled._assembly.multipliers(run.best.point, run.best.element)
-        for variable, value in compiled.unpack(run.best.point).items():
-            variable.save_value(value if exists else None)
+    def _clear_values(self) -> None:
+        for variable in self._model.variables:
+            variable.save_value(None)
         for constraint in self._model.constraints:
-            save_multiplier(constraint, multipliers.get(constraint.id) if exists else None)
+            save_multiplier(constraint, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy, or a pickle, holds the model and compiles it again."""
+        return Inclusion, (self._model,)
 
     def __repr__(self) -> str:
-        names = ", ".join(variable.name() for variable in self._model.variables[:6])
-        return (
-            f"Inclusion({self._model.kind} in {names}{', ...' * (len(self._model.variables) > 6)})"
-        )
+        variables = self._model.variables
+        names = [variable.name() for variable in variables[:6]] + ["..."] * (len(variables) > 6)
+        return f"Inclusion({self._model.kind} in {', '.join(names)})"
 
-    def _repr_latex_(self) -> str:
-        return self.explain()._repr_latex_()
+    def _repr_latex_(self) -> str | None:
+        """Showing a problem draws nothing. One that cannot compile yet is shown as text."""
+        try:
+            return explain(self.compile(), constants=False)._repr_latex_()
+        except ModelError:
+            return None
+
+
+def _checked_method(method: Any) -> Any:
+    if isinstance(method, str) and method == "auto":
+        return Auto()
+    if isinstance(method, type) or not isinstance(method, Auto | protocol.Method):
+        raise ModelError(
+            f'`method` must be "auto" or an object such as mi.RISFBF(), not {method!r}.'
+        )
+    return method
+
+
+def _start(compiled: CompiledProgram, start: Any) -> Array | None:
+    if start is None:
+        return None
+    if isinstance(start, Mapping):
+        return compiled.pack(start)
+    if not isinstance(start, Result):
+        raise ModelError("`start` must be a dict {variable: value} or an earlier Result.")
+    variables = compiled._model.variables
+    shared = {v: start._values[v.id] for v in variables if v.id in start._values}
+    if not shared:
+        raise ModelError(
+            "`start` is the result of a model with other variables. Pass {variable: value}."
+        )
+    point = compiled.pack(shared)
+    # Duals carry over where the other result is laid out like this program.
+    if len(shared) == len(variables) == len(start._variables) and start.point.size == point.size:
+        return start.point
+    return point
+
+
+def _run(compiled: CompiledProgram, run: Run, method: Any) -> Result:
+    drawn = compiled._constants.draws
+    if isinstance(method, Auto):
+        plan = partial(auto.solve, pieces=method)
+    else:
+        plan = partial(protocol.solve, method=method, constants=compiled)
+    try:
+        status = run.drive(plan)
+    except Exception as error:
+        # Through `vars`, since a user's exception class may refuse new attributes.
+        vars(error)["partial_result"] = Result(compiled, run, "interrupted")
+        if not isinstance(error, ModelError | Warning):
+            note = "monoincl: the work so far is in this exception's `partial_result`."
+            vars(error).setdefault("__notes__", []).append(note)
+        raise
+    run.samples += compiled._constants.draws - drawn
+    return Result(compiled, run, status)
+
+
+def _shortfall(status: str, run: Run) -> str:
+    residual = f"{run.best.residual:.2g}" if run.best.residual < np.inf else "not measured"
+    figures = "" if status == "no_solution" else f" (residual {residual}, tol {run.tol:g})"
+    sentences = [f'The solve ended as "{status}"{figures}.', run.evidence, _ADVICE[status]]
+    return " ".join(filter(None, sentences))

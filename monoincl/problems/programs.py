@@ -1,6 +1,7 @@
 """Convex programs."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,9 @@ from monoincl.bridge import constraints as bridge_constraints
 from monoincl.bridge import curvature, statuses
 from monoincl.errors import CrossedBounds, ModelError
 from monoincl.problems.inclusion import Inclusion
+
+# So that solving a cp.Problem again reuses its compilation. No value refers to its key.
+_inclusions: WeakKeyDictionary[cp.Problem, Inclusion] = WeakKeyDictionary()
 
 
 def minimize(f: Any, constraints: Any = ()) -> Inclusion:
@@ -33,21 +37,22 @@ def from_cvxpy(problem: cp.Problem) -> Inclusion:
 
 
 def _program(f: Any, constraints: Any, sense: int) -> Inclusion:
-    if isinstance(f, cp.Minimize | cp.Maximize):
-        raise ModelError("Pass the expression itself, without cp.Minimize or cp.Maximize.")
     f = as_cost(f, "The objective")
     curvature.require_convex(f, "The objective", "convex" if sense > 0 else "concave")
     pieces = [Function(f if sense > 0 else -f), Region(bridge_constraints.flatten(constraints))]
-    return Inclusion(Model("program", pieces, sense))  # type: ignore[arg-type]
+    return Inclusion(Model("program", pieces, sense))
 
 
-def _solve_for_cvxpy(problem: cp.Problem, *args: Any, **options: Any) -> float | None:
+def _solve_for_cvxpy(problem: cp.Problem, **options: Any) -> float | None:
     """``problem.solve(method="monoincl", ...)``. `algorithm` stands in for our `method`."""
-    inclusion = vars(problem).get("_monoincl") or from_cvxpy(problem)
-    vars(problem)["_monoincl"] = inclusion
+    if problem not in _inclusions:
+        _inclusions[problem] = from_cvxpy(problem)
+    inclusion = _inclusions[problem]
     try:
-        result = inclusion.solve(options.pop("algorithm", "auto"), *args, **options)
+        result = inclusion.solve(options.pop("algorithm", "auto"), **options)
     except CrossedBounds:
+        # To CVXPY, crossed bounds are one more way to be infeasible.
+        inclusion._clear_values()
         statuses.save(problem, "no_solution", inclusion._model.sense * np.inf)
     else:
         statuses.save(problem, result.status, result.value)

@@ -1,7 +1,6 @@
-"""What a solve returns, and what a callback sees on the way."""
+"""What a solve returns."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,146 +8,179 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
-from monoincl.bridge.trees import Expression
+from monoincl.bridge.trees import Label
 from monoincl.compiler.compiled import CompiledProgram
 from monoincl.diagnostics import evaluation
-from monoincl.errors import checked_number
+from monoincl.diagnostics.evaluation import Values
+from monoincl.errors import ModelError, checked_number
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Answer, Run
+from monoincl.solvers.driver import Answer, Run, checked_seed
 
-
-@dataclass(frozen=True)
-class State:
-    """The current iterate: ``state[x]`` is a variable's value, and `point` the flat vector."""
-
-    iteration: int
-    samples: int
-    seconds: float
-    point: Array
-    _compiled: CompiledProgram
-
-    def __getitem__(self, expr: Expression) -> Any:
-        return evaluation.value_at(self._compiled, expr, self.point)
-
-
-def observer(compiled: CompiledProgram, callback: Callable[[State], Any]) -> Callable[..., bool]:
-    def observe(run: Run, point: Array) -> bool:
-        reply = callback(State(run.iterations, run.samples, run.elapsed, point.copy(), compiled))
-        return isinstance(reply, bool | np.bool_) and bool(reply)
-
-    return observe
+_COLUMNS = ("iteration", "samples", "seconds", "residual")
+_VARIABLES_SHOWN = 5
 
 
 class Result:
-    """``result[x]`` is the value of a variable, or of any certain expression.
+    """``result[x]`` is the value of a variable or a certain expression, or a constraint's dual.
 
-    `status` is "solved" only if `residual` is within the tolerance, with 95% confidence if
-    the model is sampled. `evidence` says why a model has "no_solution".
+    `status` is "solved" only if `residual` is within `tol`, with 95% confidence if the model is
+    sampled. `evidence` says why a model has "no_solution". `history` is a dict of equally long
+    columns. Later solves do not change a result, and it can be pickled without its model.
     """
 
     def __init__(self, compiled: CompiledProgram, run: Run, status: str) -> None:
         self._compiled, self._best, self._late = compiled, run.best, run.late
+        self._variables, self._point = compiled._model.variables, run.best.point
+        self._duals: dict[int, Any] = {}
         self.status, self.tol, self.evidence = status, run.tol, run.evidence
         self.iterations, self.samples, self.seconds = run.iterations, run.samples, run.elapsed
         self.pieces = list(run.pieces_used)
-        columns = zip(*run.history, strict=True) if run.history else [()] * 4
-        names = ("iteration", "samples", "seconds", "residual")
-        self.history = {name: np.array(column) for name, column in zip(names, columns, strict=True)}
+        self.history = {
+            name: np.array([row[index] for row in run.history])
+            for index, name in enumerate(_COLUMNS)
+        }
 
     @cached_property
     def _answer(self) -> Answer:
         return self._best if self._late is None else self._late()
 
+    @cached_property
+    def _values(self) -> Values:
+        return self._by_variable(self._point)
+
+    @cached_property
+    def _errors(self) -> Values:
+        """Each variable's rows are draws of its sampling error."""
+        if self._best.errors is None:
+            error = np.nan if self._compiled.sampled else 0.0
+            return {v.id: np.full((1, *v.shape), error) for v in self._variables}
+        with np.errstate(all="ignore"):
+            return self._by_variable(self._best.errors())
+
+    @cached_property
+    def _value_error(self) -> float:
+        return float(self._answer.value_error)
+
+    def _by_variable(self, points: Array) -> Values:
+        return {v.id: self._compiled._read(v, points) for v in self._variables}
+
     @property
     def point(self) -> Array:
         """The flat vector of the compiled program, duals included."""
-        return self._best.point.copy()
+        return self._point.copy()
 
-    def __getitem__(self, expr: Expression) -> Any:
-        return evaluation.value_at(self._compiled, expr, self._best.point)
-
-    @property
+    @cached_property
     def residual(self) -> float:
         return float(self._answer.residual)
 
     @cached_property
     def value(self) -> float | None:
         """The objective or saddle function at the answer; None for other problems."""
-        with np.errstate(all="ignore"):
-            certain = self._compiled._assembly.certain_objective(self._best.point)
-        if certain is None:
-            return None
         sense = self._compiled._model.sense
+        if not sense:
+            return None
         if self.status == "no_solution":
             return sense * (np.inf if "infeasible" in self.evidence else -np.inf)
-        return float(sense * (certain + self._answer.sampled_value))
+        with np.errstate(all="ignore"):
+            certain = self._compiled._assembly.certain_objective(self._point)
+        return None if certain is None else float(sense * (certain + self._answer.sampled_value))
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, cp.Constraint):
+            return evaluation.value_of(self._resolved(key), self._values)
+        if key.id not in self._duals:
+            raise ModelError(f"This result holds no dual for the constraint `{Label(key)}`.")
+        return copy.deepcopy(self._duals[key.id])
+
+    def _resolved(self, key: Any) -> Any:
+        """A variable's name stands for the variable."""
+        if not isinstance(key, str):
+            return key
+        named = [variable for variable in self._variables if variable.name() == key]
+        if len(named) != 1:
+            names = ", ".join(variable.name() for variable in self._variables[:20])
+            raise ModelError(f"{len(named)} variables are named `{key}`. The model has: {names}.")
+        return named[0]
 
     def value_interval(self, level: float = 0.95) -> tuple[float, float] | None:
         """A confidence interval for the optimal value. An exact model's has no width."""
         quantile = special.ndtri((1 + checked_number("level", level, 0, 1, strict=True)) / 2)
         if self.value is None:
             return None
-        width = float(quantile * self._answer.value_error)
+        width = float(quantile * self._value_error)
         return self.value - width, self.value + width
 
-    @cached_property
-    def _errors(self) -> Array:
-        if self._best.errors is None:
-            return np.full((1, self._compiled.size), np.nan if self._compiled.sampled else 0.0)
-        with np.errstate(all="ignore"):
-            return self._best.errors()
-
-    def stderr(self, expr: Expression) -> Any:
+    def stderr(self, expr: Any) -> Any:
         """The standard error of ``result[expr]`` from sampling, entry by entry.
 
         It is zero for an exact model, and NaN for a sampled one under an explicit method.
         """
+        expr = self._resolved(expr)
+        read = {v.id: evaluation.lookup(v, self._errors) for v in evaluation.variables_in(expr)}
         if isinstance(expr, cp.Variable):
-            evaluation.value_at(self._compiled, expr, self._best.point)
-            changes = self._compiled._read(expr, self._errors)
-        else:
-            changes = (
-                np.array(
-                    [
-                        evaluation.value_at(self._compiled, expr, self._best.point + e)
-                        for e in self._errors
-                    ]
-                )
-                - self[expr]
-            )
-        return np.sqrt((changes**2).mean(axis=0))
+            return np.sqrt((read[expr.id] ** 2).mean(axis=0))
+        center = self[expr]
+        if not all(np.isfinite(errors).all() for errors in read.values()):
+            return center * np.nan
+        changes = []
+        for errors in zip(*read.values(), strict=True):
+            moved = {key: self._values[key] + e for key, e in zip(read, errors, strict=True)}
+            changes.append(evaluation.value_of(expr, moved) - center)
+        return np.sqrt(np.square(changes or [center * 0]).mean(axis=0))
 
-    def evaluate(self, expr: Expression, n: int = 10_000, *, seed: Any = None) -> Array:
+    def evaluate(self, expr: Any, n: int = 10_000, *, seed: Any = None) -> Array:
         """A random expression at the answer, on `n` fresh draws: an array ``(n, *shape)``.
 
         An expectation or a CVaR inside it is estimated from the same draws.
         """
-        count = int(checked_number("n", n, 1, whole=True))
-        return evaluation.draws_at(self._compiled, expr, self._best.point, count, seed)
+        count, seed = int(checked_number("n", n, 1, whole=True)), checked_seed(seed)
+        # A stream apart from the solve's, so that the same seed still gives unseen draws.
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**32 - 1,)))
+        return evaluation.draws_of(self._resolved(expr), self._values, count, rng)
 
     def plot(self, ax: Any = None, against: str | None = None) -> Any:
         """The residual against "iteration", "samples" or "seconds". Returns the Matplotlib axes."""
         from monoincl.diagnostics import plots
 
         against = against or ("samples" if self.samples else "iteration")
+        if against not in _COLUMNS[:-1]:
+            raise ModelError(f"`against` must be one of {_COLUMNS[:-1]}, but it is {against!r}.")
         return plots.residual_history(self.history, self.tol, against, ax)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The figures travel. The program, with the user's data and functions, stays behind."""
+        for lazy in ("_values", "_errors", "_value_error", "residual", "value"):
+            getattr(self, lazy)
+        behind = ("_compiled", "_best", "_late", "_answer")
+        return {name: value for name, value in vars(self).items() if name not in behind}
+
     def __repr__(self) -> str:
-        draws = f", {self.samples:,} draws" if self.samples else ""
-        lines = [f"{self.status} in {self.seconds:.2g} s: {self.iterations:,} iterations{draws}"]
-        lines.append(f"  residual  {self.residual:.2g} (tol {self.tol:.2g})")
-        interval = self.value_interval()
-        if interval is not None:
+        work = f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"
+        work += f", {self.samples:,} draws" if self.samples else ""
+        lines = [f"{self.status} in {self.seconds:,.{2 if self.seconds < 10 else 0}f} s: {work}"]
+        if self.status == "no_solution":
+            return "\n".join([*lines, f"  {self.evidence}"])
+        residual = f"{self.residual:.1e}" if self.residual < np.inf else "not measured"
+        rows = [("residual", f"{residual} (tol {self.tol:g})")]
+        if (interval := self.value_interval()) is not None:
             width = (interval[1] - interval[0]) / 2
-            lines.append(
-                f"  value     {self.value:.8g}" + (f" ± {width:.2g} (95%)" if width > 0 else "")
-            )
-        variables = self._compiled._model.variables
-        for variable in variables[:4]:
-            shown = np.array2string(
-                np.ravel(self[variable]), precision=5, threshold=8, edgeitems=3, max_line_width=200
-            )
-            lines.append(f"  {variable.name():<9} {shown}")
-        if len(variables) > 4:
-            lines.append(f"  and {len(variables) - 4} more variables")
-        return "\n".join(lines + ([f"  {self.evidence}"] if self.evidence else []))
+            rows.append(("value", f"{self.value:.7g}" + f" ± {width:.2g} (95%)" * (width > 0)))
+        rows += [(v.name(), _brief(self[v])) for v in self._variables[:_VARIABLES_SHOWN]]
+        column = max(len(name) for name, _ in rows)
+        lines += [f"  {name:<{column}}  {text}" for name, text in rows]
+        if len(self._variables) > _VARIABLES_SHOWN:
+            lines.append(f"  and {len(self._variables) - _VARIABLES_SHOWN:,} more")
+        return "\n".join(lines)
+
+
+def _brief(value: Array) -> str:
+    """One line, whatever the size."""
+    if not value.ndim:
+        return f"{value + 0.0:.6g}"
+    flat = value.ravel()
+    ends = flat if flat.size <= 6 else np.concatenate([flat[:3], flat[-3:]])
+    entries = [f"{entry + 0.0:.5g}" for entry in ends]
+    if flat.size > 6:
+        entries.insert(3, "...")
+    shape = f" shape {value.shape}" if value.ndim > 1 or flat.size > 6 else ""
+    return f"[{', '.join(entries)}]{shape}"

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from monoincl.errors import ModelError, checked_number
+from monoincl.errors import ModelError, as_number, checked_flag, checked_number
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
+from monoincl.solvers.progress import ProgressBar
 
 EXACT_TOLERANCE, SAMPLED_TOLERANCE = 1e-6, 2e-3
 # What ends a solve that was given no budget.
@@ -38,6 +39,15 @@ class Stop(Exception):
         self.status = status
 
 
+def checked_seed(seed: Any) -> int | None:
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(2**63))
+    if seed is None:
+        return None
+    checked_number("seed", seed, whole=True)
+    return int(seed)
+
+
 @dataclass
 class Options:
     tol: Any = None
@@ -54,15 +64,17 @@ class Options:
             self.tol = checked_number("tol", self.tol, 0, 1)
         for name in ("max_iters", "max_samples", "time_limit"):
             value = getattr(self, name)
-            if value is not None and value != math.inf:
-                checked_number(name, value, strict=True, whole=name != "time_limit")
-        if isinstance(self.seed, np.random.Generator):
-            self.seed = self.seed.integers(2**63)
-        if self.seed is not None:
-            checked_number("seed", self.seed, whole=True)
-            self.seed = int(self.seed)
-        if self.executor is not None and not hasattr(self.executor, "submit"):
-            raise ModelError("`executor` must be a concurrent.futures executor or a Dask Client.")
+            if value is not None and as_number(value) != math.inf:
+                number = checked_number(name, value, strict=True, whole=name != "time_limit")
+                setattr(self, name, number if name == "time_limit" else int(number))
+        self.verbose = checked_flag("verbose", self.verbose)
+        self.seed = checked_seed(self.seed)
+        usable = hasattr(self.executor, "submit") and not isinstance(self.executor, type)
+        if self.executor is not None and not usable:
+            raise ModelError(
+                "`executor` must be a concurrent.futures executor or a Dask Client, but it is "
+                f"{self.executor!r}."
+            )
 
 
 class Run:
@@ -95,22 +107,18 @@ class Run:
         self.pieces_used: dict[str, None] = {}
         self.history: list[tuple[int, int, float, float]] = []
         self._next_record = 1.0
-        self._bar = _ProgressBar(self) if options.verbose else None
+        self._bar = ProgressBar() if options.verbose else None
 
     def tick(self, point: Array, residual: float = math.nan) -> None:
         self.iterations += 1
-        now = time.perf_counter()
         if residual == residual and self.iterations >= self._next_record:
             self._next_record = 1.01 * self.iterations
             self.record(residual)
         if self._observer is not None and self._observer(self, point) is True:
             raise Stop("interrupted")
-        if self._bar is not None:
-            self._bar.show(now)
         if self.iterations >= self.max_iters:
             raise Stop("iteration_limit")
-        if now > self._deadline:
-            raise Stop("time_limit")
+        self.check_time()
 
     def record(self, residual: float) -> None:
         if self.history and self.history[-1][0] == self.iterations:
@@ -119,8 +127,8 @@ class Run:
 
     def check_time(self) -> None:
         now = time.perf_counter()
-        if self._bar is not None:
-            self._bar.show(now)
+        if self._bar is not None and self._bar.is_due(now):
+            self._bar.show(self._progress(), self._latest_residual(), self.samples)
         if now > self._deadline:
             raise Stop("time_limit")
 
@@ -143,38 +151,30 @@ class Run:
             status = "interrupted"
         finally:
             if self._bar is not None:
+                self._bar.show(self._progress(), self._latest_residual(), self.samples)
                 self._bar.close()
         self.record(self.best.residual if self.late is None else math.nan)
         if status.endswith("_limit") and self.tol and self.best.residual <= self.tol:
             return "solved"
         return status
 
+    def _latest_residual(self) -> float:
+        """Early in a sampled solve, only the history has an estimate."""
+        known = self.best.residual < math.inf or not self.history
+        return self.best.residual if known else self.history[-1][-1]
 
-class _ProgressBar:
-    """Progress is the larger of the share of the budget spent and of the way to `tol`."""
-
-    def __init__(self, run: Run) -> None:
-        from tqdm.auto import tqdm
-
-        layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        self.run, self.shown = run, -math.inf
-        self.bar = tqdm(total=1.0, bar_format=layout, smoothing=0)
-
-    def show(self, now: float) -> None:
-        if now - self.shown < 0.1:
-            return
-        run, self.shown = self.run, now
-        residual = run.best.residual
-        shares = [run.iterations / run.max_iters, run.samples / run.max_samples]
-        if run.tol and residual <= run.tol:
-            shares.append(1.0)
-        elif run.tol and residual < 1:
+    def _progress(self) -> float:
+        """The larger of the share of the budget spent, and of the way to `tol`."""
+        residual = self.best.residual
+        shares = [
+            self.iterations / self.max_iters,
+            self.samples / self.max_samples,
+            self.elapsed / self.seconds,
+        ]
+        if self.tol and residual <= self.tol:
+            return 1.0
+        if self.tol and residual < 1:
             # Draws grow as the inverse square of the residual, and iterations as its logarithm.
-            exact = math.log(residual) / math.log(run.tol)
-            shares.append((run.tol / residual) ** 2 if run.samples else exact)
-        self.bar.n = min(max(*shares, run.elapsed / run.seconds), 1.0)
-        self.bar.set_postfix_str(f"residual {residual:.1e}, {run.samples:,} draws")
-
-    def close(self) -> None:
-        self.show(math.inf)
-        self.bar.close()
+            exact = math.log(residual) / math.log(self.tol)
+            shares.append((self.tol / residual) ** 2 if self.samples else exact)
+        return min(max(shares), 1.0)

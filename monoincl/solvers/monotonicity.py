@@ -48,10 +48,10 @@ class Inspector:
         margin = _ROUNDING
         if noise is not None:
             margin += 4 * np.sqrt((mx.scale_both(noise, units, units) ** 2).sum())
-        if spectra.most_negative_direction(scaled)[0] >= -margin:
+        if not spectra.dips_below(scaled, margin):
             return
         for label, own in self.program.unproved_costs:
-            if spectra.most_negative_direction(scaled[own][:, own])[0] < -margin:
+            if spectra.dips_below(scaled[own][:, own], margin):
                 raise ModelError(
                     f"The cost `{label}` is not convex in its own variables: it is concave along "
                     "some direction. Check its signs, or bound the variables to where it is convex."
