@@ -12,7 +12,7 @@ from monoincl.numerics.jit import jit
 from monoincl.numerics.matrices import Array
 
 _KEPT_BASES = 96
-_FEASIBLE, _CANCELLED, _LEAST_PIVOT = 1e-8, 1e-11, 1e-9
+_FEASIBLE, _CANCELLED, _LEAST_PIVOT = 1e-7, 1e-11, 1e-9
 
 
 class Tableau:

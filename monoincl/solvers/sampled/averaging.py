@@ -4,30 +4,22 @@ Each step's second evaluation serves as the next one's first, so every draw coun
 answer. It needs no Jacobian and no smoothness, so it serves large models and means with kinks.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.driver import Answer
-from monoincl.solvers.gauge import Gauge
-
+from monoincl.solvers.gauge import Candidate, Gauge, backward
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
-from monoincl.solvers.sampled.surrogate import FixedSample
+from monoincl.solvers.sampled.statistics import Tally
+from monoincl.solvers.sampled.surrogate import FixedSample, Surrogate
+from monoincl.solvers.sampled.tail import Tail
+from monoincl.solvers.sampled.yardstick import Yardstick, probed_sizes
 
-
-@dataclass
-class _Stretch:
-    """Sums over consecutive iterations, weighted by their draws."""
-
-    count: int
-    point: Array
-    element: Array
-    residual: Array
-    pairing: float = 0.0
-    objective: float = 0.0
+_LARGEST_IMPLICIT = 500
+_BATCHES_PER_RUN = 300  # a batch is about this share of all draws so far
 
 
 def sample_gauge(sampler: Sampler, point: Array, count: int) -> tuple[Gauge, Estimate]:
@@ -41,65 +33,92 @@ def sample_gauge(sampler: Sampler, point: Array, count: int) -> tuple[Gauge, Est
 
 
 class Averaging:
-    def __init__(self, sampler: Sampler, start: Array, pieces: Auto) -> None:
-        self.sampler, self.run, self.certain = sampler, sampler.run, sampler.run.program.certain
-        random, self.pieces = sampler.random, pieces
+    def __init__(self, sampler: Sampler, start: Array, pieces: Auto, units: Array | None) -> None:
+        """`units` are those of an earlier plan, if there was one."""
+        self.sampler, self.run, self.pieces = sampler, sampler.run, pieces
+        self.random, self.certain = random, certain = sampler.random, sampler.run.program.certain
         self.rough = random.kinked or bool(random.simulators)
-        share = self.run.draws_left / (100 if random.simulators else 400)
-        self.batch = self.first_batch = float(np.clip(share, 1, 256))
-        self.gauge, base = sample_gauge(sampler, start, int(max(self.batch / 4, 2)) if random.simulators else int(self.batch) + 1)
-        self.deviations, units = base.deviations, self.gauge.units
-        self.steps = 0.5 * (units**2 if pieces.scaling else np.full(units.size, units.min() ** 2))
-        self.state = self.point = start
-        self.value = self.certain.V(start) + base.mean[:-1]
-        self.stretches: list[_Stretch] = []
-        self.turn = self.gauged_at = 0
-        self.leader = ""  # the largest part of the error: "noise", "drift" or "scatter"
+        # Steps that meet the certain constraints exactly keep a second stage feasible.
+        self.implicit = bool((certain.is_dual & ~random.touched).any()) and (
+            certain.size <= _LARGEST_IMPLICIT or bool(random.second_stages)
+        )
+        self.batch = float(np.clip(self.run.draws_left / 400, 1, 256))
+        self.probe_count = int(max(self.batch / 4, 2) if random.simulators else self.batch + 1)
+        gauge, base = sample_gauge(sampler, start, self.probe_count)
+        self.units = gauge.units if units is None else units
+        self.floor = 0.3 * gauge.size(start) * gauge.units
+        self.steps = 0.5 * self.units**2
+        if not pieces.scaling:
+            self.steps = np.full(certain.size, self.steps.min())
+        self.point, self.deviations = start, base.deviations
+        self.value = self.previous = self._forward_part(start, base)
+        self.tail, self.turn, self.ratio = Tail(), 0, 0.0
+        self._probe(start)
 
     def solve(self) -> str:
+        run = self.run
         while True:
-            size = self.certain.size
-            stretch = _Stretch(0, np.zeros(size), np.zeros(size), np.zeros(size))
-            first, travelled = self.point, np.zeros(size)
-            self.ratio = 0.0
+            first, travelled = self.point, np.zeros(self.certain.size)
+            self.ratio, self.stretch = 0.0, list[Tally]()
             try:
-                for index in range(max(4, self.turn // 16)):
+                for index in range(int(np.clip(self.turn // 16, 4, 32))):
                     before = self.point
-                    self._step(stretch, check=self.turn < 12 or index % 16 == 0)
+                    self._step(check=self.turn < 12 or index % 16 == 0)
                     travelled += np.abs(self.point - before)
-                    if not np.abs(self.state).max() < 1e100:
+                    if not np.abs(self.point).max() < 1e100:
                         return "diverged"
             finally:
-                if stretch.count:
-                    self.stretches.append(stretch)
+                if self.stretch:
+                    self.tail.add(sum(self.stretch[1:], self.stretch[0]))
                     self._conclude()
-            if self.run.best.residual <= self.run.tol > 0:
+            stale = self.turn > 4 * self.probed_at + 10
+            if stale or run.best.residual <= run.tol:
+                self._probe(run.best.point)
+                self._conclude()
+            if run.best.residual <= run.tol > 0:
                 return "solved"
             self._adapt(np.abs(self.point - first), travelled)
 
-    def _step(self, stretch: _Stretch, check: bool) -> None:
-        sampler, certain = self.sampler, self.certain
+    def _probe(self, point: Array) -> None:
+        price = self.probe_count * (10 if self.random.simulators else 2)
+        if self.turn == 0 or self.run.draws_left > price:
+            parts = self.sampler.kept(self.probe_count, 8)
+            base = self.sampler.again(parts, [point])[0]
+            self.sizes = probed_sizes(self.sampler, parts, point, base)
+        self.probed_at = self.turn
+
+    def _forward_part(self, point: Array, batch: Estimate) -> Array:
+        return batch.mean[:-1] if self.implicit else self.certain.V(point) + batch.mean[:-1]
+
+    def _backward(self, point: Array, force: Array, steps: Array) -> Candidate:
+        if not self.implicit:
+            return backward(self.certain, point - steps * force, steps)
+        weights = np.where(self.random.touched, 1.0, 1e-9) / steps
+        model = Surrogate(self.certain, point, force, mx.diagonal(weights))
+        return model.solve(self.run, point, self.pieces).best
+
+    def _next_point(self) -> Array:
+        force = 2 * self.value - self.previous
+        if self.implicit:
+            return self._backward(self.point, force, self.steps).point
+        return self.certain.T(self.point - self.steps * force, self.steps)
+
+    def _step(self, check: bool) -> None:
         count = int(max(min(self.batch, self.run.draws_left), 1))
-        pieces = 4 if sampler.random.simulators else 2
-        if check and self.run.draws_left > 4 * count:
-            point, batch = self._checked_point(sampler.kept(count, pieces))
+        pieces = 4 if self.random.simulators else 2
+        # One batch sees the jumps of a rough integrand, and would shrink the step to nothing.
+        if check and self.run.draws_left > 4 * count and not (self.rough and self.turn >= 12):
+            point, batch = self._checked_point(self.sampler.kept(count, pieces))
         else:
-            point = certain.T(self.state - self.steps * self.value, self.steps)
-            batch = sampler.fresh(point, count, pieces)
-        element = (self.state - point) / self.steps - self.value
-        value = certain.V(point) + require_finite(batch).mean[:-1]
-        change = self.steps * (value - self.value)
-        self.state, self.point, self.value = np.clip(point - change, *certain.T.domain), point, value
+            point = self._next_point()
+            batch = self.sampler.fresh(point, count, pieces)
+        value = self._forward_part(point, require_finite(batch))
+        self.point, self.previous, self.value = point, self.value, value
         if self.rough:
             # The universal rule of Bach and Levy (2019), for each group of coordinates.
-            reach = 0.5 * (np.abs(point) + 0.3 * self.gauge.size(point) * self.gauge.units)
-            self.steps = self.steps / np.sqrt(1 + np.minimum(self._by_group((change / reach) ** 2), 3))
-        stretch.count += count
-        stretch.point += count * point
-        stretch.element += count * element
-        stretch.residual += count * (value + element)
-        stretch.pairing += count * (value + element) @ point
-        stretch.objective += count * batch.mean[-1]
+            change = self.steps * (value - self.previous) / (0.5 * (np.abs(point) + self.floor))
+            self.steps = self.steps / np.sqrt(1 + np.minimum(self._by_group(change**2), 3))
+        self.stretch.append(Tally.of(count, point, batch.mean))
         if len(batch.deviations) > 1 and self.turn % (1 + self.turn // 200) == 0:
             self.deviations = np.vstack([self.deviations[-63:], batch.deviations[:1]])
         self.turn += 1
@@ -107,19 +126,16 @@ class Averaging:
 
     def _checked_point(self, parts: list[Part]) -> tuple[Array, Estimate]:
         """The next point, with the step shortened until it suits this batch's own constant."""
-        certain, steps = self.certain, self.steps
-        before = certain.V(self.point) + self.sampler.again(parts, [self.point])[0].mean[:-1]
+        before = self._forward_part(self.point, self.sampler.again(parts, [self.point])[0])
         for _ in range(40):
-            self.steps = steps
-            point = certain.T(self.state - steps * self.value, steps)
+            point = self._next_point()
             batch = self.sampler.again(parts, [point])[0]
-            change = certain.V(point) + batch.mean[:-1] - before
-            moved = ((point - self.point) ** 2 + 1e-24 * point**2) / steps
-            ratio = float(np.sqrt((steps * change) @ change / (moved.sum() + 1e-300)))
-            # One batch sees the jumps of a rough integrand, and would shrink the step to nothing.
-            if ratio <= 0.4 or self.rough and ratio < (1.0 if self.turn < 12 else np.inf):
+            change = self._forward_part(point, batch) - before
+            moved = ((point - self.point) ** 2 + 1e-24 * point**2) / self.steps
+            ratio = float(np.sqrt((self.steps * change) @ change / (moved.sum() + 1e-300)))
+            if ratio <= (1.0 if self.rough else 0.4):
                 break
-            steps = steps * 0.6
+            self.steps = 0.6 * self.steps
         self.ratio = max(self.ratio, ratio)
         return point, batch
 
@@ -129,58 +145,52 @@ class Averaging:
 
     def _adapt(self, distance: Array, travelled: Array) -> None:
         """Work on whichever part of the error leads."""
-        calm = 0.8 if self.leader == "scatter" else 1.0
         if self.rough:
             straight = self._by_group(distance) > 0.9 * self._by_group(travelled)
-            growth = np.where(straight, 1.5, calm)
+            growth = np.where(straight, 1.5, np.where(self._by_group(self.scattered) > 0, 0.8, 1.0))
         else:
-            growth = np.array(1.2 if self.ratio < 0.25 and calm == 1 else calm)
+            growth = np.array(1.2 if self.ratio < 0.25 else 1.0)
         self.steps = self.steps * (growth if self.pieces.step_growth else np.minimum(growth, 1.0))
-        if self.leader != "drift":
-            self.batch = min(self.batch * (1.15 if self.leader == "noise" else 1.03), 8 * self.sampler.random.chunk)
-        price = self.first_batch * (200 if self.sampler.random.simulators else 4)
-        if self.turn > 4 * self.gauged_at + 10 and self.run.draws_left > price:
-            self.gauge = sample_gauge(self.sampler, self.run.best.point, int(self.first_batch) + 1)[0]
-            self.gauge.rows(self.run.best.point, self.run.best.element)
-            self.gauged_at = self.turn
+        usual = self.run.samples / _BATCHES_PER_RUN
+        aim = {"drift": usual / 8, "noise": usual, "scatter": 4 * usual}[self.leader]
+        self.batch = float(np.clip(aim, self.batch, 1.5 * self.batch))
 
     def _conclude(self) -> None:
-        counts = np.array([stretch.count for stretch in self.stretches])
-        behind = np.cumsum(counts[::-1])
-        lengths = {
-            int(np.searchsorted(behind, share * self.run.samples)) + 1 for share in (0.2, 0.5, 0.85)
-        }
-        del self.stretches[: -max(lengths)]
-        options = [self._answer(self.stretches[-length:]) for length in sorted(lengths)]
-        self.run.best, self.leader = min(options, key=lambda option: option[0].residual)
+        options = [self._answer(length) for length in self.tail.lengths()]
+        self.run.best, self.leader, self.scattered = min(options, key=lambda o: o[0].residual)
         self.run.record(self.run.best.residual)
 
-    def _answer(self, stretches: list[_Stretch]) -> tuple[Answer, str]:
-        count = sum(stretch.count for stretch in stretches)
-        point, element, residual, pairing, objective = (
-            sum(getattr(stretch, name) for stretch in stretches) / count
-            for name in ("point", "element", "residual", "pairing", "objective")
+    def _answer(self, length: int) -> tuple[Answer, str, Array]:
+        """The answer from the latest stretches, its leading error, and where it is scattered."""
+        tally, stretches = self.tail.pooled(length), self.tail.latest(length)
+        found = self._settled(tally)
+        yardstick = Yardstick(self.sizes, found.point, found.element, self.deviations)
+        # Settling moves the point, and with it the random part, by about the secant's slope.
+        slopes = np.abs(tally.covariance) / np.maximum(tally.variance, 1e-300)
+        unsettled = yardstick.size(slopes * (found.point - tally.point))
+        drift = yardstick.known(found.value + tally.mean[:-1] + found.element)
+        noise = yardstick.noise(tally.count)
+        scatter = unsettled + (0.0 if self.random.affine else yardstick.mean_scatter(tally))
+        bound = max(drift + noise + scatter, statistics.unseen_events(tally.count))
+        enlargement = float(tally.covariance.sum())
+        error = statistics.spread(self.deviations)[-1] / np.sqrt(tally.count)
+        answer = Answer(
+            found.point,
+            found.element,
+            bound,
+            tally.mean[-1] + tally.mean[:-1] @ (found.point - tally.point) - enlargement / 2,
+            float(np.hypot(error, enlargement / 2)),
+            lambda: Tail.errors(stretches),
         )
-        point = np.clip(point, *self.certain.T.domain)
-        rows = self.gauge.rows(point, element)[1]
-        spread = statistics.spread(self.deviations)
-        bias, noise = statistics.residual_bound(residual, self.deviations, count, rows)
-        # The mean of the values lies in an enlargement of the operator at the mean of the points.
-        enlargement = abs(pairing - residual @ point)
-        scatter = enlargement / max(self.gauge.reach(point) @ rows, 1e-300)
-        bound = max(bias + noise, scatter, 3 / count)
+        leader = max((noise / 3, "noise"), (drift, "drift"), (scatter, "scatter"))[1]
+        recent = yardstick.scatter(self.tail.pooled(min(length, 2)))
+        return answer, leader, (recent > 0.1 * max(noise, self.run.tol, drift)).astype(float)
 
-        def errors() -> Array:
-            groups = np.array_split(np.arange(len(stretches)), min(10, len(stretches)))
-            sizes = np.array([sum(stretches[i].count for i in group) for group in groups])[:, None]
-            means = np.array([sum(stretches[i].point for i in group) for group in groups]) / sizes
-            return (
-                (means - point) * np.sqrt(sizes / count * len(groups) / (len(groups) - 3))
-                if len(groups) > 3
-                else means * np.nan
-            )
-
-        error = float(np.hypot(spread[-1] / np.sqrt(count), enlargement / 2))
-        return Answer(
-            point, element, bound, objective - enlargement / 2, error, errors
-        ), max((noise, "noise"), (bias, "drift"), (scatter / 2, "scatter"))[1]
+    def _settled(self, tally: Tally) -> Candidate:
+        """An average lies off the faces that the iterates keep to. Two steps put it back on."""
+        point = np.clip(tally.point, *self.certain.T.domain)
+        for _ in range(1 if self.implicit else 2):
+            force = tally.mean[:-1] + (0.0 if self.implicit else self.certain.V(point))
+            found = self._backward(point, force, self.steps)
+            point = found.point
+        return Candidate(point, found.element, self.certain.V(point))

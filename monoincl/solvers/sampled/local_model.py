@@ -6,8 +6,6 @@ estimate of ``V`` at the weighted mean of those points, as good as one from all 
 Newton step from there has the accuracy of the exact sample average.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from monoincl.errors import SecondStageFailure
@@ -20,18 +18,14 @@ from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
 from monoincl.solvers.sampled.slopes import SlopeFinder, Slopes
+from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate, answer_errors
+from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick, probed_sizes
 
 _BUFFER_FLOATS, _BUFFER_DRAWS = 2_000_000, 65_536
+_BUFFER_WORK = 3e9  # numbers read by one Jacobian
 _PILOT_STEPS = 40
 _LEAST_DAMPING = 1e-9
-
-
-@dataclass
-class _Visit:
-    point: Array
-    mean: Array
-    count: int
 
 
 class LocalModel:
@@ -74,7 +68,9 @@ class LocalModel:
         if self.random.simulators:
             return int(np.clip(self.run.draws_left / 100, 64, 1024))
         floats = sum(int(np.prod(shape)) for law in self.random.tape.laws for shape in law.shapes)
-        return int(min(max(_BUFFER_FLOATS // floats, 256), _BUFFER_DRAWS, self.run.draws_left))
+        affordable = _BUFFER_WORK / self.random.cost / (self.active.size + 10)
+        most = max(min(_BUFFER_FLOATS // floats, affordable), 256)
+        return int(min(most, _BUFFER_DRAWS, self.run.draws_left))
 
     def _linearize(self, base: Estimate, residual: Array) -> None:
         point, gauge = self.point, self.gauge
@@ -84,6 +80,12 @@ class LocalModel:
             base = base if len(parts) == len(self.buffer) else self.sampler.again(parts, [point])[0]
             self.slopes = self.finder(parts, point, base, reach, residual)
         self.gauge = Gauge(Surrogate(self.certain, point, base.mean[:-1], self.slope), point)
+        self.sizes = self._probed_sizes() if self.rough else RowSizes(self.gauge)
+
+    def _probed_sizes(self) -> RowSizes:
+        parts = self.buffer[: 4 if self.random.simulators else 1]
+        base = self.sampler.again(parts, [self.point])[0]
+        return probed_sizes(self.sampler, parts, self.point, base)
 
     @property
     def slope(self) -> Matrix:
@@ -96,9 +98,7 @@ class LocalModel:
         if self.damping > _LEAST_DAMPING:
             weights *= np.where(self.certain.is_dual & ~self.random.touched, 0.0, 1.0)
         model = Surrogate(self.certain, center, mean[:-1], mx.add_diagonal(self.slope, weights))
-        search = model.solve(
-            self.run, self.point, min(1e-5, 0.01 * self.run.tol or 1e-7), self.pieces
-        )
+        search = model.solve(self.run, self.point, self.pieces)
         return search.best, weights * (search.best.point - center)
 
     def _on_buffer(self, point: Array) -> Estimate:
@@ -135,7 +135,7 @@ class LocalModel:
                 continue
             self._linearize(base, residual)
             fresh = True
-        self.visits, self.deviations = [_Visit(self.point, base.mean, base.count)], base.deviations
+        self.tally, self.deviations = Tally.of(base.count, self.point, base.mean), base.deviations
         if final and not fresh and not self.random.affine and self._has_moved():
             self._linearize(base, residual)
         self.damping = min(self.damping, 1e-3 if self.rough else 1e-6)
@@ -170,9 +170,8 @@ class LocalModel:
         return None
 
     def _in_noise_units(self, residual: Array, base: Estimate) -> float:
-        assert self.gauge is not None
-        rows = self.gauge.rows(self.point, self.element)[1]
-        bias, noise = statistics.residual_bound(residual, base.deviations, base.count, rows)
+        yardstick = Yardstick(self.sizes, self.point, self.element, base.deviations)
+        bias, noise = yardstick.size(residual), yardstick.noise(base.count)
         self.bound = bias + noise
         return bias / max(noise, 1e-2 * self.run.tol, 1e-10)
 
@@ -194,47 +193,32 @@ class LocalModel:
         steps = 1e-2 * self.gauge.units**2
         return (self.point - self.certain.T(self.point - steps * value, steps)) / steps
 
-    def _pooled(self) -> _Visit:
-        counts = np.array([visit.count for visit in self.visits])
-        shares = counts / counts.sum()
-        point, mean = (shares @ [getattr(v, key) for v in self.visits] for key in ("point", "mean"))
-        return _Visit(point, mean, int(counts.sum()))
-
-    def _conclude(self) -> bool:
-        """Update the answer from all visits, and say whether it is within the tolerance."""
-        run, pooled = self.run, self._pooled()
-        found, pull = self._solve_model(pooled.point, pooled.mean)
-        self.point, move = found.point, found.point - pooled.point
-        gauge = Gauge(
-            Surrogate(self.certain, pooled.point, pooled.mean[:-1], self.slope), found.point
-        )
-        self._rows = rows = gauge.rows(found.point, found.element)[1]
-        deviations, count = self.deviations, pooled.count
-        known = found.value + found.element - pull
-        bias, noise = statistics.residual_bound(known, deviations, count, rows)
+    def _conclude(self, *, inspect: bool = False) -> bool:
+        """Update the answer from all draws, and say whether it is within the tolerance."""
+        run, tally, deviations = self.run, self.tally, self.deviations
+        found, pull = self._solve_model(tally.point, tally.mean)
+        self.point, move = found.point, found.point - tally.point
+        gauge = Gauge(Surrogate(self.certain, tally.point, tally.mean[:-1], self.slope), self.point)
+        sizes = self.sizes if self.rough else RowSizes(gauge)
+        self.yardstick = yardstick = Yardstick(sizes, self.point, found.element, deviations)
         # The slope is itself an estimate, so a step along it is not trusted in full.
         distrust = 0.1 if self.random.affine else 0.5 if self.random.kinked else 0.25
-        step = distrust * statistics.residual_bound(self.slope @ move, deviations, count, rows)[0]
-        # Points that lie far apart, as around a kink, only give an enlargement of V.
-        scatter = sum(
-            v.count * (v.mean - pooled.mean)[:-1] @ (v.point - pooled.point) for v in self.visits
-        )
-        scale = gauge.reach(found.point) @ (rows + statistics.spread(deviations)[:-1])
-        self.noise, self.doubt = noise, bias + step + abs(scatter) / count / max(scale, 1e-300)
-        residual = self.doubt - step + float(np.hypot(noise, step))
-        enough = statistics.enough_draws(count, run.tol) or not run.tol
+        step = distrust * yardstick.size(self.slope @ move)
+        bias = yardstick.known(found.value + found.element - pull)
+        bias += 0.0 if self.random.affine else yardstick.mean_scatter(tally)
+        self.noise, self.doubt = yardstick.noise(tally.count), bias + step
+        residual = bias + float(np.hypot(self.noise, step))
+        root = np.sqrt(tally.count)
         run.best = Answer(
-            found.point,
+            self.point,
             found.element,
-            residual if enough else max(residual, 3 / count),
-            pooled.mean[-1] + self.slopes.objective @ move - scatter / count / 2,
-            statistics.spread(deviations)[-1] / np.sqrt(count),
-            lambda: answer_errors(
-                gauge, found.point, found.element, deviations[:, :-1] / np.sqrt(count)
-            ),
+            max(residual, statistics.unseen_events(tally.count)),
+            tally.mean[-1] + self.slopes.objective @ move - tally.covariance.sum() / 2,
+            statistics.spread(deviations)[-1] / root,
+            lambda: answer_errors(gauge, found.point, found.element, deviations[:, :-1] / root),
         )
         solved = run.best.residual <= run.tol > 0
-        if solved or len(self.visits) == 2:
+        if solved or inspect:
             self._inspect(gauge)
         run.tick(self.point, run.best.residual)
         return solved
@@ -247,7 +231,7 @@ class LocalModel:
         run, doubts = self.run, 0
         growth = 0.25 if self.random.kinked else 0.6
         while run.draws_left:
-            count = self._pooled().count
+            count = self.tally.count
             needed = count * ((self.noise / run.tol) ** 2 * 1.1 - 1) if run.tol else np.inf
             size = max(min(growth * count, max(needed, 0.1 * count)), 256)
             size = int(run.draws_left if size > 0.8 * run.draws_left else size)
@@ -258,12 +242,14 @@ class LocalModel:
                 self.deviations = np.vstack([self.deviations, batch.deviations])[
                     -statistics.KEPT_DEVIATIONS :
                 ]
+            visit = Tally.of(size, self.point, batch.mean)
             if self._is_surprising(batch):
-                self.visits, doubts = [], doubts + 3
+                self.tally, doubts = visit, doubts + 3
                 self._linearize(self._on_buffer(self.point), np.zeros(self.certain.size))
                 self.damping = max(10 * self.damping, 1e-3)
-            self.visits.append(_Visit(self.point, batch.mean, size))
-            if self._conclude():
+            else:
+                self.tally += visit
+            if self._conclude(inspect=not run.draws_left):
                 return "solved"
             doubts = (
                 doubts + 1
@@ -276,10 +262,8 @@ class LocalModel:
 
     def _is_surprising(self, batch: Estimate) -> bool:
         """Whether a fresh batch refutes the model that the earlier ones gave."""
-        pooled = self._pooled()
-        surprise = (batch.mean - pooled.mean)[:-1] - self.slope @ (self.point - pooled.point)
-        count = 1 / (1 / batch.count + 1 / pooled.count)
-        size, noise = statistics.residual_bound(surprise, self.deviations, count, self._rows)
-        return size > 3 * noise + max(0.1 * self.run.tol, 1e-8) + (
-            0.05 if self.random.kinked else 0.0
-        )
+        tally, yardstick = self.tally, self.yardstick
+        surprise = (batch.mean - tally.mean)[:-1] - self.slope @ (self.point - tally.point)
+        noise = yardstick.noise(1 / (1 / batch.count + 1 / tally.count))
+        allowance = max(0.1 * self.run.tol, 1e-8) + (0.05 if self.random.kinked else 0.0)
+        return yardstick.size(surprise) > 3 * noise + allowance

@@ -31,7 +31,7 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
             return status
         start = run.best.point
     run.pieces_used["averaging"] = None
-    return Averaging(sampler, start, pieces).solve()
+    return Averaging(sampler, start, pieces, None).solve()
 
 
 def _feasible_start(sampler: Sampler, pieces: Auto) -> Array:
@@ -42,9 +42,7 @@ def _feasible_start(sampler: Sampler, pieces: Auto) -> Array:
     held = ~certain.is_dual | random.touched
     if not held.all():
         weights = 10 * held / Gauge(certain, start).units ** 2
-        search = Surrogate(certain, start, 0 * start, mx.diagonal(weights)).solve(
-            run, start, 1e-8, pieces
-        )
+        search = Surrogate(certain, start, 0 * start, mx.diagonal(weights)).solve(run, start, pieces)
         if search.status == "no_solution":
             run.evidence = search.evidence()
             raise Stop("no_solution")

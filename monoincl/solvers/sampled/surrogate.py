@@ -41,7 +41,10 @@ class Surrogate(_StandIn):
     def magnitude(self, point: Array) -> Array:
         return self.certain.magnitude(point) + np.abs(self.value - self.slope @ self.center)
 
-    def solve(self, run: Run, start: Array, tol: float, pieces: Auto) -> Search:
+    def solve(self, run: Run, start: Array, pieces: Auto) -> Search:
+        # A second stage may be feasible only where the first stage's constraints hold exactly.
+        exacting = run.program.random is not None and run.program.random.second_stages
+        tol = 1e-9 if exacting else min(1e-5, 0.01 * run.tol or 1e-7)
         search = Search(self, start, tol, pieces, warm=True)
         for _ in itertools.islice(search, 3000):
             run.check_time()
