@@ -60,7 +60,7 @@ def lower(constraint: Any, lowering: Lowering, own: Entries | None) -> Composite
     if kinds[0] in _INTERVALS:
         expr, region = _interval(constraint, lowering)
         return term(expr, region)
-    args = [lowering.certain(arg) for arg in constraint.args]
+    args = [lowering.certain(arg, constraint) for arg in constraint.args]
     curvature.require_convex_constraint(constraint)
     if not _has_projection(constraint):
         free = [cp.Variable(arg.shape) for arg in constraint.args]
@@ -102,13 +102,13 @@ def _interval(constraint: Any, lowering: Lowering) -> tuple[Affine, Box]:
         # Only here may a constant be infinite.
         sign = -1.0 if sides[0].is_constant else 1.0
         varying, limit = sides[:: int(sign)]
-        lowering.certain(varying.node)
+        lowering.certain(varying.node, constraint)
         expr = varying.broadcast(shape) * sign
         upper = sign * np.broadcast_to(limit.array(infinite=True), shape).ravel()
         if (upper == -np.inf).any():
             raise ModelError(f"`{Label(constraint)}` has an infinite bound on the wrong side.")
     else:
-        expr = lowering.certain(constraint.expr)
+        expr = lowering.certain(constraint.expr, constraint)
     if not expr.affine:
         curvature.require_convex_constraint(constraint)
     return expr, Box(lower, upper)

@@ -14,9 +14,11 @@ def require_convex(expr: Expression, subject: str, wanted: str = "convex") -> No
         return
     for node in trees.bottom_up([expr]):
         if not (node.is_convex() or node.is_concave()) and "AddExpression" not in trees.kinds(node):
+            fix = "Rewrite that part with CVXPY's atoms, and declare the signs that it relies on"
+            if "Formula" in trees.kinds(node) and not node.kernel.curvature:
+                fix = "Give mi.symbolic a `domain` on which the formula is convex or concave"
             raise ModelError(
-                f"{subject} is not DCP: the curvature of `{Label(node)}` is unknown. Rewrite that "
-                "part with CVXPY's atoms, and declare the signs that it relies on."
+                f"{subject} is not DCP: the curvature of `{Label(node)}` is unknown. {fix}."
             )
     while "AddExpression" in trees.kinds(expr):
         expr = next(arg for arg in expr.args if not getattr(arg, f"is_{wanted}")())

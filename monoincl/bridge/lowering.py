@@ -17,6 +17,7 @@ from monoincl.graph.elementwise import Pos, entrywise
 from monoincl.graph.nodes import Affine, Unknown
 
 _RULES = affine_atoms.RULES | nonlinear_atoms.RULES
+_UNTELLING = {"Promote", "broadcast_to", "NegExpression", "reshape"}
 _KEEPS_SPARSE = {"transpose", "NegExpression", "MulExpression", "psd_wrap", "symmetric_wrap"}
 
 
@@ -40,25 +41,26 @@ class Lowering:
     def operand(self, expr: Expression) -> Operand:
         for node in trees.bottom_up([expr], self._done):
             below = trees.children(node)
-            if not self._parametric.isdisjoint(map(id, below)):
+            settings = [self.operand(setting).node for setting in trees.settings(node)]
+            if not self._parametric.isdisjoint(map(id, [*below, *settings])):
                 self._parametric.add(id(node))
             self._done[id(node)] = Operand(
                 node, self._lower(node, [self._done[id(c)] for c in below])
             )
         return self._done[id(expr)]
 
-    def certain(self, expr: Expression) -> Affine:
-        """As a call, for an expression that must not be random."""
+    def certain(self, expr: Expression, within: Any = None) -> Affine:
+        """As a call, for an expression that must not be random. `within` is its constraint."""
         lowered = self(expr)
         if lowered.laws:
-            raise self._stray_draw(expr)
+            raise self._stray_draw(expr, within)
         return lowered
 
-    def _stray_draw(self, expr: Expression) -> ModelError:
-        parent, node = expr, expr
+    def _stray_draw(self, expr: Expression, within: Any) -> ModelError:
+        parent, node = expr if within is None else within, expr
         while not isinstance(node, RandomLeaf):
             random = (c for c in trees.children(node) if not self._done[id(c)].is_constant)
-            parent = node if type(node).__name__ != "Promote" else parent
+            parent = parent if node is expr or type(node).__name__ in _UNTELLING else node
             node = next(child for child in random if self(child).laws)
         return ModelError(
             f"`{node.name()}` is random and stands outside an expectation, in `{Label(parent)}`. "

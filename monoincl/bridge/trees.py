@@ -4,12 +4,13 @@ from collections.abc import Callable, Container, Iterable
 from typing import Any, TypeAlias
 
 import cvxpy as cp
-import numpy as np
 
+from monoincl.bridge.spelling import spell
 from monoincl.errors import ModelError
+from monoincl.graph.laws import real_matrix
 
 Expression: TypeAlias = Any
-DEEPEST = 500
+DEEPEST = 10_000
 
 # These keep their variables somewhere other than in `args`.
 _SEALED = {"perspective", "indicator", "PartialProblem", "SuppFuncAtom"}
@@ -25,7 +26,16 @@ def is_sealed(node: Any) -> bool:
 
 
 def children(node: Any) -> list[Any]:
-    return node.variables() + node.parameters() if is_sealed(node) else node.args
+    if not is_sealed(node):
+        return node.args
+    inner = node.f if type(node).__name__ == "perspective" else node
+    return node.variables() + inner.parameters()
+
+
+def settings(node: Any) -> list[Any]:
+    """Exponents and thresholds, which may be parameters although they are not arguments."""
+    found = (vars(node).get(name) for name in ("p", "M"))
+    return [s for s in found if isinstance(s, cp.Expression) and not isinstance(s, cp.Constant)]
 
 
 def bottom_up(roots: Iterable[Any], known: Container[int] = ()) -> list[Any]:
@@ -59,8 +69,7 @@ def _fill_caches(nodes: list[Any]) -> None:
     """CVXPY answers these by recursion, but remembers the answers."""
     for node in nodes:
         if isinstance(node, cp.Expression):
-            for ask in ("variables", "parameters", "is_nonneg", "is_nonpos", "is_constant"):
-                getattr(node, ask)()
+            node.is_nonneg(), node.is_nonpos(), node.is_constant()
             node.is_convex(), node.is_concave(), node.is_affine()
 
 
@@ -100,12 +109,11 @@ def as_expression(value: Any, subject: str) -> Expression:
         return value
     if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
         return cp.hstack(value)
-    try:
-        return cp.Constant(np.asarray(value, dtype=float))
-    except (TypeError, ValueError):
+    if value is None or isinstance(value, str | dict | cp.Constraint) or callable(value):
         raise ModelError(
             f"{subject} must be a CVXPY expression, but it is of type {type(value).__name__}."
-        ) from None
+        )
+    return cp.Constant(real_matrix(value, subject))
 
 
 class Label:
@@ -115,26 +123,4 @@ class Label:
         self.node = node
 
     def __str__(self) -> str:
-        try:
-            text = " ".join(str(_abridged(self.node, 6)).split())
-        except Exception:
-            # An atom may reject the placeholders; a message must not fail for that.
-            text = f"{type(self.node).__name__}(...)"
-        return text if len(text) <= 110 else text[:107] + "..."
-
-
-def _abridged(node: Any, levels: int) -> Any:
-    if not node.args:
-        if isinstance(node, cp.Constant) and node.size > 3:
-            return cp.Parameter(node.shape, name=f"<{'x'.join(map(str, node.shape))} array>")
-        return node
-    if levels == 0 or is_sealed(node):
-        return cp.Parameter(node.shape, name="...")
-    if type(node).__name__ == "Promote":
-        return cp.Parameter(node.shape, name=str(_abridged(node.args[0], levels)))
-    if type(node).__name__ == "QuadForm":
-        return cp.Parameter(name=f"quad_form({_abridged(node.args[0], levels - 1)}, ...)")
-    if type(node).__name__ == "AddExpression" and len(node.args) > 4:
-        shown = [_abridged(arg, levels - 1) for arg in node.args[:2]]
-        return sum(shown[1:], shown[0]) + cp.Parameter(node.shape, name="...")
-    return copy_with(node, [_abridged(arg, levels - 1) for arg in node.args])
+        return spell(self.node)

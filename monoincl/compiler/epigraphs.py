@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.bridge import cones
+from monoincl.compiler import functions
 from monoincl.compiler.scope import Scope
 from monoincl.errors import ModelError
 from monoincl.graph import algebra, elementwise, patterns, products, rowwise
@@ -13,8 +14,8 @@ from monoincl.graph.nodes import Affine, Atom, Kernel, Node
 from monoincl.numerics import matrices as mx
 from monoincl.program.second_stage import SecondStage
 from monoincl.program.terms import at_most_zero
-from monoincl.resolvents.box import Box
 from monoincl.resolvents.calculus import join
+from monoincl.resolvents.epigraph import Epigraphs
 from monoincl.resolvents.second_order import SecondOrderCones
 
 _THROUGH_CVXPY = (
@@ -96,8 +97,8 @@ def _lift_affine(kernel: Kernel, args: list[Affine], bound: Affine, scope: Scope
         above = algebra.repeat(bound, arg.size // count)
         _at_most_zero(algebra.stack([arg - above, -arg - above]), scope)
     elif isinstance(kernel, rowwise.Norm2):
-        region = SecondOrderCones(np.full(count, kernel.width + 1))
-        scope.require(algebra.interleave([bound, arg], count), region)
+        cones_of_rows = SecondOrderCones(np.full(count, kernel.width + 1))
+        scope.require(algebra.interleave([bound, arg], count), cones_of_rows)
     elif isinstance(kernel, patterns.SquaresOver):
         rotated = algebra.interleave([bound + args[1], bound - args[1], arg * 2.0], count)
         scope.require(rotated, SecondOrderCones(np.full(count, kernel.width + 2)))
@@ -108,8 +109,10 @@ def _lift_affine(kernel: Kernel, args: list[Affine], bound: Affine, scope: Scope
         scope.require_program(algebra.stack([*args, bound]), program, kernel.name)
     else:
         assert isinstance(kernel, Elementwise)
-        scope.require(arg, Box(*(np.full(count, side) for side in kernel.domain)))
-        _at_most_zero((entrywise(kernel, arg) - bound) * float(kernel.curvature), scope)
+        sign = float(kernel.curvature)
+        value, slopes = (functions.scaled(f, sign) for f in (kernel.value, kernel.slopes))
+        region = Epigraphs(np.full(count, 2), kernel.name, value, slopes, kernel.domain)
+        scope.require(algebra.interleave([arg, bound * sign], count), region)
 
 
 def _extensive_form(kernel: SecondStage, thetas: Affine, scope: Scope) -> Affine:

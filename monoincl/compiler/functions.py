@@ -62,15 +62,16 @@ def _separable(kernel: Elementwise, weights: Array, smooth_too: bool) -> Resolve
         return None
     factor, slope, _ = kernel.derivative()
     sign = float(kernel.curvature)
-    first, second = (
-        partial(_scaled, kernel.slopes, sign),
-        partial(_scaled, slope.slopes, sign * factor),
-    )
+    first, second = scaled(kernel.slopes, sign), scaled(slope.slopes, sign * factor)
     guess = getattr(kernel, "proximal_point", None)
     return ByDerivative(np.abs(weights), kernel.name, first, second, kernel.domain, guess)
 
 
-def _scaled(function: Callable[[Array], Array], factor: float, values: Array) -> Array:
+def scaled(function: Callable[[Array], Array], factor: float) -> Callable[[Array], Array]:
+    return partial(_times, function, factor)
+
+
+def _times(function: Callable[[Array], Array], factor: float, values: Array) -> Array:
     return factor * function(values)
 
 

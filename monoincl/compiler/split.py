@@ -11,7 +11,6 @@ from monoincl.compiler.scope import Scope
 from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.derivative import ownership
-from monoincl.graph.elementwise import Abs, Elementwise, Pos
 from monoincl.graph.expansion import Expansion
 from monoincl.graph.nodes import Affine, Atom, Node, Unknown, reachable, unknowns
 from monoincl.numerics import matrices as mx
@@ -168,6 +167,4 @@ class _Splitter:
 
 
 def _has_kinks(node: Node) -> bool:
-    if not isinstance(node, Atom) or node.kernel.smooth or not node.varies:
-        return False
-    return isinstance(node.kernel, Abs | Pos) or not isinstance(node.kernel, Elementwise)
+    return isinstance(node, Atom) and node.varies and node.kernel.kinked

@@ -17,6 +17,10 @@ from monoincl.numerics.matrices import Array, Matrix
 class Elementwise(Kernel):
     domain: tuple[float, float] = (-np.inf, np.inf)
 
+    @property
+    def kinked(self) -> bool:
+        return not self.smooth and self.derivative()[1].jumps
+
     def derivative(self) -> tuple[float, Elementwise, float]:
         """``(a, g, b)`` such that the derivative is ``a g + b``."""
         raise NotImplementedError

@@ -1,7 +1,7 @@
 """Where draws come from: a sampler, or the rows of a table."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,13 @@ class TableLaw(Law):
 
 def real_array(data: Any, subject: str, *, infinite: bool = False) -> Array:
     """`data` as float64, after checking that it holds real numbers. It may share memory."""
+    if np.ma.is_masked(data):
+        place = _place(np.argwhere(np.ma.getmaskarray(data))[0])
+        raise ModelError(f"{subject} holds a masked entry{place}. Fill or drop it.")
     try:
         array = np.asarray(data.toarray() if hasattr(data, "toarray") else data)
+        if array.dtype.kind in "mM":
+            raise TypeError("it holds dates or durations")
         if not np.iscomplexobj(array):
             array = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
@@ -92,11 +97,18 @@ def real_array(data: Any, subject: str, *, infinite: bool = False) -> Array:
         raise ModelError(f"{subject} is complex. Split it into real and imaginary parts.")
     wrong = np.isnan(array) if infinite else ~np.isfinite(array)
     if wrong.any():
-        where = tuple(int(i) for i in np.argwhere(wrong)[0]) if array.ndim else ()
-        kind = "NaN" if np.isnan(array[where]) else "infinity"
-        place = f" at index {where}" if where else ""
-        raise ModelError(f"{subject} holds {kind}{place}. Remove or replace that entry.")
+        raise _not_finite(subject, array[wrong][0], np.argwhere(wrong)[0])
     return array
+
+
+def _place(index: Iterable[int]) -> str:
+    where = tuple(map(int, index))
+    return f" at index {where}" if where else ""
+
+
+def _not_finite(subject: str, value: float, index: Iterable[int]) -> ModelError:
+    kind = "NaN" if np.isnan(value) else "infinity"
+    return ModelError(f"{subject} holds {kind}{_place(index)}. Remove or replace that entry.")
 
 
 def real_matrix(data: Any, subject: str) -> Matrix:
@@ -104,6 +116,10 @@ def real_matrix(data: Any, subject: str) -> Matrix:
     if not hasattr(data, "tocsr") or data.ndim != 2:
         return real_array(data, subject)
     matrix = mx.sparse(data.tocsr(copy=True))
+    if not np.isfinite(matrix.data).all():
+        rows, columns, values = mx.entries(matrix)
+        first = np.isfinite(values).argmin()
+        raise _not_finite(subject, values[first], (rows[first], columns[first]))
     matrix.data = real_array(matrix.data, subject)
     matrix.sum_duplicates()
     return matrix

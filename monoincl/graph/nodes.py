@@ -60,12 +60,17 @@ class Kernel:
 
     tiles: ClassVar[bool] = True  # concatenated arguments give concatenated results
     averages: ClassVar[bool] = False
-    learns: bool = False  # keeps a cache that can change the last bits of its results
     name: str
     curvature: int = 0  # +1 if convex, -1 if concave
     smooth: bool = True
     jumps: bool = False  # discontinuous, as the derivative of a kink is
     slope: float = np.inf  # a Lipschitz constant
+    slope_is_proved: ClassVar[bool] = True
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the derivative may jump inside the domain."""
+        return not self.smooth
 
     def size(self, sizes: list[int]) -> int:
         return sizes[0]

@@ -75,13 +75,13 @@ class ByDerivative(_Weighted):
     def _solve(self, point: Array, product: Array) -> Array:
         left, right = (np.clip(side, -1e150, 1e150) for side in self.domain())
         x = self.solution(point, product) if self.solution else point
-        x = np.where((left < x) & (x < right), x, _between(left, right))
+        x = np.where((left < x) & (x < right), x, between(left, right))
         done = np.zeros(point.size, dtype=bool)
         for turn in range(200):
             excess = x + product * self.first(x) - point
             left, right = np.where(excess < 0, x, left), np.where(excess < 0, right, x)
             newton = x - excess / (1 + product * self.second(x))
-            middle = _between(left, right)
+            middle = between(left, right)
             done |= np.abs(excess) <= 1e-15 * (np.abs(x) + np.abs(point))
             done |= (middle <= left) | (middle >= right)
             done |= (newton == x) & np.isfinite(self.second(x))
@@ -92,7 +92,7 @@ class ByDerivative(_Weighted):
         return x
 
 
-def _between(left: Array, right: Array) -> Array:
+def between(left: Array, right: Array) -> Array:
     """The midpoint in the order of floats, which closes any bracket in 64 halvings."""
     a, b = (np.where(x < 0, -1, 1) * np.abs(x).view(np.int64) for x in (left, right))
     middle = (a >> 1) + (b >> 1) + (a & b & 1)
