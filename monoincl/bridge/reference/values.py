@@ -1,0 +1,147 @@
+"""Values and derivatives of CVXPY trees, by CVXPY's own numerics."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import approx_fprime
+
+from monoincl.bridge import trees
+from monoincl.bridge.trees import Expression
+from monoincl.numerics.matrices import Array
+
+_TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
+_ATTEMPTS = [
+    {"solver": cp.CLARABEL, **_TIGHT},
+    {"solver": cp.CLARABEL},
+    {"solver": cp.CLARABEL, "max_step_fraction": 0.8, "equilibrate_enable": False},
+    {"solver": cp.SCS, "eps": 1e-7, "max_iters": 20_000},
+]
+
+
+class NoReference(Exception):
+    """The independent route cannot judge this answer. The message says why."""
+
+
+class Point:
+    """Evaluates expressions where the variables take `values`, which is keyed by their ids."""
+
+    def __init__(self, values: Mapping[int, Array]) -> None:
+        self.values = values
+        # The nodes are held, so that their ids stay theirs.
+        self._known: dict[int, tuple[Expression, Any]] = {}
+
+    def __call__(self, expr: Expression) -> Array:
+        return dense(self.stored(expr))
+
+    def stored(self, expr: Expression) -> Any:
+        """As a call, but a sparse constant stays sparse."""
+        for node in trees.bottom_up([expr], self._known):
+            self._known[id(node)] = node, self._evaluate(node)
+        return self._known[id(expr)][1]
+
+    def _evaluate(self, node: Expression) -> Any:
+        if isinstance(node, cp.Variable):
+            return self.values[node.id]
+        if trees.is_sealed(node):
+            with values_kept(node.variables()):
+                for variable in node.variables():
+                    variable.save_value(self.values[variable.id])
+                return np.reshape(np.asarray(node.value, dtype=float), node.shape)
+        if not node.args:
+            is_pattern = getattr(node, "sparse_idx", None) is not None
+            return node.value_sparse if is_pattern else node.value
+        return numeric(node, [self._known[id(arg)][1] for arg in node.args])
+
+
+def dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+
+
+def numeric(node: Expression, args: list[Any]) -> Any:
+    if type(node).__name__ not in ("MulExpression", "transpose", "NegExpression"):
+        args = [dense(arg) for arg in args]
+    value = node.numeric(args)
+    return value if sp.issparse(value) else np.reshape(dense(value), node.shape)
+
+
+def pull_back(node: Expression, args: list[Any], position: int, weights: Array) -> Array:
+    """The gradient of ``⟨weights, node⟩`` in one argument."""
+    kind, shape = type(node).__name__, node.args[position].shape
+    if kind == "AddExpression":
+        return _summed_to(weights, shape)
+    if kind == "multiply":
+        return _summed_to(weights * dense(args[1 - position]), shape)
+    if kind == "DivExpression":
+        top, bottom = map(dense, args)
+        return _summed_to(weights * (-top / bottom**2 if position else 1 / bottom), shape)
+    if kind == "MulExpression" and all(0 < arg.ndim <= 2 for arg in node.args):
+        inner = node.args[0].shape[-1]
+        left, right = args[0].reshape(-1, inner), args[1].reshape(inner, -1)
+        grid = weights.reshape(left.shape[0], right.shape[1])
+        return np.reshape(left.T @ grid if position else grid @ right.T, shape)
+    args = [dense(arg) for arg in args]
+    flat = weights.ravel(order="F")
+    # CVXPY leaves some derivatives out, and has few for more than two axes.
+    if all(part.ndim <= 2 for part in [node, *node.args]):
+        with contextlib.suppress(NotImplementedError, ValueError, IndexError, TypeError):
+            jacobian = node._grad(args)[position]
+            jacobian = jacobian if sp.issparse(jacobian) else np.reshape(jacobian, (-1, flat.size))
+            gradient = np.reshape(jacobian @ flat, shape, order="F")
+            if np.isfinite(gradient).all():
+                return gradient
+
+    def weighted(moved: Array) -> float:
+        changed = [*args[:position], moved.reshape(shape), *args[position + 1 :]]
+        return float(np.sum(weights * numeric(node, changed), where=weights != 0))
+
+    start = args[position].ravel()
+    return approx_fprime(start, weighted, 3e-8 * (np.abs(start).max() or 1.0)).reshape(shape)
+
+
+def _summed_to(array: Array, shape: tuple[int, ...]) -> Array:
+    """The adjoint of broadcasting."""
+    size = int(np.prod(shape))
+    places = np.broadcast_to(np.arange(size).reshape(shape), np.shape(array))
+    return np.bincount(places.ravel(), np.ravel(array), size).reshape(shape)
+
+
+@contextlib.contextmanager
+def values_kept(variables: list[cp.Variable]) -> Iterator[None]:
+    saved = [(variable, variable.value) for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in saved:
+            variable.save_value(value)
+
+
+def solve(problem: cp.Problem) -> str:
+    """ "optimal", "infeasible" or "unbounded", from the first setting that is sure of it."""
+    rough = None
+    for settings in _ATTEMPTS:
+        status = _attempt(problem, settings)
+        if status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+            return status
+        if status.endswith("_inaccurate") and settings["solver"] == cp.CLARABEL:
+            rough = rough or settings
+        if rough and settings is _ATTEMPTS[2]:
+            return _attempt(problem, rough).removesuffix("_inaccurate")
+    raise NoReference("neither Clarabel nor SCS could solve the reference problem")
+
+
+def _attempt(problem: cp.Problem, settings: dict[str, Any]) -> str:
+    for variable in problem.variables():
+        # Some canonicalizers fail while they derive a start from an earlier value.
+        variable.save_value(None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(warm_start=False, **settings)
+        except cp.SolverError:
+            return cp.SOLVER_ERROR
+    return str(problem.status)

@@ -1,0 +1,211 @@
+"""The checks of an answer, and how large each figure may be."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from monoincl.atoms.model import Model
+from monoincl.bridge.reference.values import NoReference, Point
+from monoincl.diagnostics.verification.instance import Instance
+from monoincl.diagnostics.verification.report import Check, Report
+from monoincl.diagnostics.verification.responses import Responses
+from monoincl.diagnostics.verification.scales import Scales, Values, rms
+from monoincl.errors import ModelError, checked_number
+from monoincl.graph.laws import real_array
+from monoincl.numerics.matrices import Array
+
+_EXACT_TOL, _SAMPLED_TOL = 1e-6, 2e-3
+_REPLICATES, _PILOT_DRAWS = 8, 48
+# One sample average holds about this many entries, within these numbers of draws.
+_ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 60_000, 100, 4000
+_ROUTES = {
+    "program": ("a CVXPY solve", "excess cost"),
+    "game": ("each player's best response", "gain from deviating"),
+    "saddle": ("each side's best response", "duality gap"),
+}
+_GAP = ("the gap function", "gap")
+_INFEASIBLE = "no point meets the constraints"
+_BY_SLOPES = "CVXPY cannot state every term: it took their slopes"
+
+
+def verify(
+    problem: Any,
+    result: Any,
+    *,
+    tol: float | None = None,
+    samples: int | None = None,
+    seed: int | None = 0,
+) -> Report:
+    """Check a `Result`, or a dict ``{variable: value}``, with CVXPY and SciPy alone.
+
+    `tol` is the accuracy that the answer is held to, by default that of its solve. A sampled model
+    is checked on about `samples` fresh draws, and more of them catch smaller errors. The report's
+    `ok` is the verdict. The model's values and duals stay as they are.
+    """
+    model = getattr(problem, "_model", None)
+    if not isinstance(model, Model):
+        hint = " Wrap it in mi.from_cvxpy." if isinstance(problem, cp.Problem) else ""
+        raise ModelError(
+            f"The first argument of mi.verify must be a problem, not a {type(problem).__name__}."
+            + hint
+        )
+    tol = getattr(result, "tol", 0.0) if tol is None else checked_number("tol", tol, strict=True)
+    if samples is not None:
+        samples = int(checked_number("samples", samples, 10 * _REPLICATES, whole=True))
+    if seed is not None:
+        seed = int(checked_number("seed", seed, whole=True))
+    claims_none = getattr(result, "status", None) == "no_solution"
+    answer = _origin(model) if claims_none else _answer(model, result)
+    problem.compile()  # for its errors, which name a model's mistakes
+    # A stream apart from the solve's, so that the same seed still gives unseen draws.
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**32 - 2,)))
+    route = _route(model)
+    if not all(np.isfinite(value).all() for value in answer.values()):
+        return Report(False, route, notes=["the answer is not finite"])
+    with np.errstate(all="ignore"):
+        try:
+            pilot = Instance(model, _PILOT_DRAWS, rng)
+            count = int(np.clip(_ENTRIES // max(pilot.work, 1), _FEWEST_DRAWS, _MOST_DRAWS))
+            counts = [count, 4 * count] if samples is None else [samples // _REPLICATES]
+            if claims_none:
+                return _check_no_solution(Instance(model, counts[0], rng), answer)
+            scales = Scales.at(pilot, answer, rng)
+            if pilot.sampled:
+                return _check_sampled(model, answer, scales, tol or _SAMPLED_TOL, counts, rng)
+            responses, value = Responses(pilot, answer, scales), getattr(result, "value", None)
+            return _check_exact(responses, value, max(tol or _EXACT_TOL, 1e-8), route)
+        except NoReference as reason:
+            return Report(False, route, notes=[str(reason)], conclusive=False)
+
+
+def _check_exact(responses: Responses, stated: float | None, tol: float, route: str) -> Report:
+    instance, answer, model = responses.instance, responses.answer, responses.instance.model
+    step = responses.step()
+    if step is None:
+        return Report(False, route, notes=[_INFEASIBLE])
+    moves = _moves(step, answer, responses.scales)
+    # An interior-point solution is only good to about the root of its tolerance.
+    checks = {"relative step": Check(_size(moves), max(np.sqrt(tol), 5 * tol))}
+    if instance.resolvents:
+        return _report("a proximal step in CVXPY, with the given resolvents", checks, [])
+
+    whole = model.kind == "program" and not responses.linearized
+    best = responses.best(nearby=False)[1] if whole else None
+    best = best or responses.best(nearby=True)[1] or step
+    # Rounding may put a right answer just outside a domain, and the step is then a close stand-in.
+    own = next(filter(np.isfinite, map(responses.cost, (answer, step))), np.nan)
+    least = responses.least_cost_towards(best) if responses.linearized else responses.cost(best)
+    if not np.isfinite(least):
+        least = responses.cost(step)
+    allowed, notes = 100 * tol * responses.total_force, []
+    if np.isfinite(own - least):
+        checks[_ROUTES.get(model.kind, _GAP)[1]] = Check(own - least, allowed)
+    if model.sense and stated is not None:
+        value = own if whole else Point(answer)(instance.costs[0].expr).item()
+        if np.isfinite(value):
+            rounding = 1e-12 * abs(value)
+            checks["error of `value`"] = Check(stated - model.sense * value, allowed + rounding)
+    if whole:
+        notes.append(f"CVXPY's optimal value is {model.sense * least:.8g}")
+    if responses.linearized:
+        notes.append(f"{_BY_SLOPES}, and SciPy searched the true costs")
+    return _report(route, checks, notes)
+
+
+def _check_sampled(
+    model: Model,
+    answer: Values,
+    scales: Scales,
+    tol: float,
+    counts: list[int],
+    rng: np.random.Generator,
+) -> Report:
+    """Independent sample averages each take a step. Their mean is set against their spread.
+
+    A close call is repeated with the next of `counts`.
+    """
+    for count in counts:
+        route = f"{_route(model)}, on {_REPLICATES} fresh averages of {count:,} draws"
+        moves = []
+        for _ in range(_REPLICATES):
+            responses = Responses(Instance(model, count, rng), answer, scales)
+            if (step := responses.step()) is not None:
+                moves.append(_moves(step, answer, scales))
+        if not moves:
+            return Report(False, route, notes=[_INFEASIBLE])
+        if len(moves) < _REPLICATES // 2:
+            raise NoReference("most sample averages have no feasible point. Raise `samples`")
+        found = _size(np.mean(moves, axis=0))
+        noise = _noise(np.std(moves, axis=0, ddof=1) / np.sqrt(len(moves)))
+        if not 0.4 * noise < found - 5 * tol < 3 * noise:
+            break
+    notes = [f"{noise:.2g} of that allowance is this check's own noise"]
+    notes += [_BY_SLOPES] * responses.linearized
+    return _report(route, {"relative step": Check(found, 5 * tol + noise)}, notes)
+
+
+def _noise(errors: Array) -> float:
+    """Four standard errors for one entry. The size of many varies less, but may be biased."""
+    entries = (errors**2).sum() ** 2 / (errors**4).sum() if errors.max() > 1e-30 else 1.0
+    return float(2.5 + 1.5 / np.sqrt(entries)) * _size(errors)
+
+
+def _route(model: Model) -> str:
+    return _ROUTES.get(model.kind, _GAP)[0]
+
+
+def _check_no_solution(instance: Instance, origin: Values) -> Report:
+    """CVXPY can show that the constraints clash, or that a program is unbounded."""
+    route, ones = "a CVXPY solve", {key: np.ones(value.shape) for key, value in origin.items()}
+    is_program = not instance.fields and not instance.resolvents
+    is_program = is_program and all(cost.own is None for cost in instance.costs)
+    if not is_program:
+        instance.costs, instance.fields = [], []
+        for limit in instance.limits:
+            limit.own = None
+    responses = Responses(instance, origin, Scales(ones, ones))
+    status, point = responses.best(nearby=False)
+    if responses.linearized and status != cp.INFEASIBLE or not is_program and point is not None:
+        raise NoReference("the constraints can be met, and CVXPY cannot rule out a solution")
+    return Report(point is None, route, notes=[f"CVXPY finds the model {status}"])
+
+
+def _report(route: str, checks: dict[str, Check], notes: list[str]) -> Report:
+    return Report(all(check.ok for check in checks.values()), route, checks, notes)
+
+
+def _moves(step: Values, answer: Values, scales: Scales) -> Array:
+    return np.concatenate([np.ravel((step[k] - x) / scales.reach[k]) for k, x in answer.items()])
+
+
+def _size(moves: Array) -> float:
+    """One wrong entry counts, however many right ones stand beside it."""
+    return max(rms(moves), float(np.abs(moves).max()) / 5)
+
+
+def _origin(model: Model) -> Values:
+    return {variable.id: np.zeros(variable.shape) for variable in model.variables}
+
+
+def _answer(model: Model, result: Any) -> Values:
+    if hasattr(result, "status") and hasattr(result, "stderr"):
+        return {v.id: np.asarray(result[v], dtype=float) for v in model.variables}
+    if not isinstance(result, Mapping):
+        raise ModelError(
+            "The second argument of mi.verify must be a Result or a dict {variable: value}, not a "
+            f"{type(result).__name__}."
+        )
+    given = {key.id: value for key, value in result.items() if isinstance(key, cp.Variable)}
+    answer = {}
+    for variable in model.variables:
+        if variable.id not in given:
+            raise ModelError(f"The answer has no value for `{variable.name()}`. Give every one.")
+        value = real_array(given[variable.id], f"The value of `{variable.name()}`")
+        if value.shape != variable.shape and value.size != 1:
+            raise ModelError(
+                f"The value of `{variable.name()}` has shape {value.shape}, not {variable.shape}."
+            )
+        answer[variable.id] = np.resize(value, variable.shape)
+    return answer

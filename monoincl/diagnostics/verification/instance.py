@@ -1,0 +1,147 @@
+"""A model with its expectations written out: costs, fields, constraints and given resolvents."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from monoincl.atoms import pieces
+from monoincl.atoms.model import Model
+from monoincl.bridge import trees
+from monoincl.bridge.reference.averages import Averager
+from monoincl.bridge.reference.values import Point
+from monoincl.bridge.trees import Expression
+from monoincl.numerics.matrices import Array
+
+# For each variable's id, the entries that someone may move. None stands for all of them.
+Masks = dict[int, Array] | None
+# A simulator may be slow, so one of its draws counts as this many entries.
+_SIMULATOR_WORK = 60
+
+
+@dataclass
+class Cost:
+    expr: Expression
+    own: Masks
+
+
+@dataclass
+class Field:
+    """`terms` gives the summands of the field at a point. `expr` is their sum, if it has a tree."""
+
+    target: Expression
+    terms: Callable[[Point], list[Array]]
+    expr: Expression | None = None
+
+
+@dataclass
+class Limit:
+    """A constraint like `original`, on `args`."""
+
+    original: Any
+    args: list[Expression]
+    own: Masks
+
+
+class Instance:
+    def __init__(self, model: Model, count: int, rng: np.random.Generator) -> None:
+        self.model, self.variables = model, model.variables
+        self.costs: list[Cost] = []
+        self.fields: list[Field] = []
+        self.limits: list[Limit] = []
+        self.resolvents: list[pieces.GivenResolvent] = []
+        self._average, self._simulated = Averager(count, rng), False
+        for piece in model.pieces:
+            self._add(piece)
+        self.sampled = self._simulated or self._average.sampled
+        self.work = self._average.work + _SIMULATOR_WORK * self._simulated
+
+    def _add(self, piece: pieces.Piece) -> None:
+        average, weight = self._average, piece.weight
+        match piece:
+            case pieces.Function(cost=cost, owned=owned):
+                cost = average(cost)
+                self.costs.append(Cost(cost if weight == 1 else weight * cost, _masks(owned)))
+            case pieces.Region(constraints=constraints, owned=owned):
+                own = _masks(owned) if constraints else None
+                self.limits += [Limit(c, [average(a) for a in c.args], own) for c in constraints]
+            case pieces.ExpressionField(target=target, value=value):
+                value = average(value)
+                parts = summands(value)
+                self._add_field(target, weight, lambda at: [s * at(p) for s, p in parts], value)
+            case pieces.FunctionField(target=target, function=function):
+                self._add_field(target, weight, lambda at: [function(at(target).copy())])
+            case pieces.Linear(target=target, matrix=matrix, offset=offset):
+                times, offset = self._product(matrix), average(offset)
+                self._add_field(target, weight, lambda at: [times(at, target), at(offset)])
+            case pieces.Skew(first=first, second=second, matrix=matrix):
+                forward, backward = self._product(matrix), self._product(matrix.T)
+                self._add_field(first, weight, lambda at: [backward(at, second)])
+                self._add_field(second, -weight, lambda at: [forward(at, first)])
+            case pieces.Simulation(target=target, function=function):
+                self._simulated, seed = True, average.rng.integers(2**63)
+
+                def simulate(at: Point) -> list[Any]:
+                    return [function(at(target).copy(), np.random.default_rng(seed), average.count)]
+
+                self._add_field(target, weight, simulate)
+            case pieces.GivenResolvent():
+                self.resolvents.append(piece)
+            case _:
+                raise NotImplementedError(type(piece).__name__)
+
+    def _add_field(
+        self,
+        target: Expression,
+        weight: float,
+        terms: Callable[[Point], list[Any]],
+        expr: Expression | None = None,
+    ) -> None:
+        def shaped(term: Any) -> Array:
+            term = weight * np.asarray(term, dtype=float)
+            fits = term.size == target.size
+            return term.reshape(target.shape) if fits else np.broadcast_to(term, target.shape)
+
+        self.fields.append(Field(target, lambda at: [shaped(term) for term in terms(at)], expr))
+
+    def _product(self, matrix: Any) -> Callable[[Point, Expression], Array]:
+        if not isinstance(matrix, cp.Expression):
+            return lambda at, x: matrix @ at(x).ravel()
+        averaged = self._average(matrix)
+        return lambda at, x: at.stored(averaged) @ at(x).ravel()
+
+
+def summands(expr: Expression) -> list[tuple[float, Expression]]:
+    """The terms of a sum, with their signs."""
+    found, pending = [], [(1.0, expr)]
+    while pending:
+        sign, node = pending.pop()
+        kind = type(node).__name__
+        # A sum that shares its parts could have exponentially many.
+        if kind in ("AddExpression", "NegExpression") and len(found) < 10_000:
+            pending += [(-sign if kind == "NegExpression" else sign, arg) for arg in node.args]
+        else:
+            found.append((sign, node))
+    return found
+
+
+def entries_of(target: Expression) -> tuple[cp.Variable, Array]:
+    """The variable under a slice, and the flat places of the slice's entries."""
+    (variable,) = trees.variables([target])
+    places = np.arange(variable.size, dtype=float).reshape(variable.shape)
+    return variable, Point({variable.id: places})(target).astype(int).ravel()
+
+
+def _masks(owned: list[Expression] | None) -> Masks:
+    if owned is None:
+        return None
+    masks: dict[int, Array] = {}
+    for variable, places in map(entries_of, owned):
+        mask = masks.setdefault(variable.id, np.zeros(variable.shape, dtype=bool))
+        mask.flat[places] = True
+    for variable in trees.variables(owned):
+        if variable.ndim == 2 and variable.is_symmetric():
+            masks[variable.id] = masks[variable.id] | masks[variable.id].T
+    return masks
