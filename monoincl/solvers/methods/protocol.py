@@ -1,64 +1,24 @@
-"""What a method sees of a model, and how the driver runs it."""
+"""How the driver runs a method: checks for a solution, for divergence, and the history."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Protocol, runtime_checkable
+import math
+from collections.abc import Iterator
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from monoincl.errors import ModelError
 from monoincl.numerics.matrices import Array
-from monoincl.program.constants import Constant
 from monoincl.solvers.driver import Answer, Options, Run, Stop
-from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.methods.judges import ExactJudge, judge_sampled, unmeasured
+from monoincl.solvers.methods.oracles import HasConstants, Oracles
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.averaging import sample_gauge
 from monoincl.solvers.sampled.batches import Sampler
-from monoincl.solvers.start import finite_start
 
-
-class HasConstants(Protocol):
-    @property
-    def lipschitz(self) -> Constant: ...
-    @property
-    def strong_monotonicity(self) -> Constant: ...
-
-
-class Oracles:
-    """The model as a method sees it. Results may be shared, so do not write to them.
-
-    `start` is the first point; ``V(point, batch)`` is the mean of `batch` fresh draws, which an
-    exact model ignores; ``resolvent(point, step)`` is that of ``T``.
-    """
-
-    def __init__(self, run: Run, constants: HasConstants) -> None:
-        self._certain, self._constants = run.program.certain, constants
-        self.sampled = run.program.random is not None
-        self._sampler = Sampler(run) if self.sampled else None
-        self._step, self._steps = np.nan, np.empty(0)
-        self.start = (
-            run.start if run.is_warm else finite_start(self._certain.V, self._certain.T, run.start)
-        )
-
-    def V(self, point: Array, batch: int = 1) -> Array:
-        if self._sampler is None:
-            return self._certain.V(point)
-        return self._certain.V(point) + self._sampler.mean(point, batch)[:-1]
-
-    def resolvent(self, point: Array, step: float) -> Array:
-        if step != self._step:
-            self._step, self._steps = step, np.full(point.size, float(step))
-        return self._certain.T(point, self._steps)
-
-    @property
-    def lipschitz(self) -> Constant:
-        return self._constants.lipschitz
-
-    @property
-    def strong_monotonicity(self) -> Constant:
-        return self._constants.strong_monotonicity
+_KEPT_FLOATS = 4_000_000
+_FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS = 256, 200_000
 
 
 @runtime_checkable
@@ -69,89 +29,132 @@ class Method(Protocol):
 
 def solve(run: Run, method: Method, constants: HasConstants) -> str:
     model = Oracles(run, constants)
-    point, check_at = model.start, 1.0
-    if not model.sampled:
-        Inspector(run.program).survey(Gauge(run.program.certain, point))
-    judge = _judge_exact(run, point) if model._sampler is None else _judge_sampled(model._sampler)
-    status = "iteration_limit"
+    watch, point = _Watch(run, model), model.start
+    iterates = method.iterate(model)
+    if not isinstance(iterates, Iterator):
+        raise ModelError("A method's `iterate` must yield its output after each iteration.")
+    status, tick = "iteration_limit", run.tick
     try:
-        for point in method.iterate(model):
-            if run.iterations + 1 < check_at:
-                run.tick(point)
-                continue
-            # A check costs several iterations, so they grow rarer.
-            check_at = (1.3 if run.tol else 2.0) * check_at + 10
-            if not np.abs(point).max() < 1e150:
-                point, status = run.best.point, "diverged"
-                break
-            run.best = (
-                judge(point.copy())
-                if run.tol or not model.sampled
-                else Answer(point.copy(), 0 * point)
-            )
-            run.tick(point, run.best.residual if run.best.residual < np.inf else np.nan)
-            if run.best.residual <= run.tol > 0:
-                return "solved"
+        for point in iterates:
+            if run.iterations < watch.iteration_due and run.samples < watch.samples_due:
+                tick(point)
+            else:
+                watch.check(point)
     except Stop as stop:
         status = stop.status
     except KeyboardInterrupt:
         status = "interrupted"
     except Exception:
-        run.best = Answer(point.copy(), 0 * point, sampled_value=np.nan)
+        if _is_point(point, run) and _is_bounded(point):
+            run.best = unmeasured(point.copy())
         raise
-    if not np.isfinite(point).all():
-        point, status = run.best.point, "diverged"
-    run.best = Answer(point.copy(), 0 * point) if model.sampled else judge(point.copy())
-    if model.sampled:
-        run.late = partial(_judge_later, run, run.best.point)
-    return status
+    return watch.finish(point, status)
 
 
-def _natural(gauge: Gauge, point: Array, value: Array) -> tuple[Array, Array]:
-    """The residual of a forward-backward step in the gauge's own units, and its element of T."""
-    steps = gauge.units**2
-    residual = (point - gauge.model.T(point - steps * value, steps)) / steps
-    return residual, residual - value
+def _is_point(point: Any, run: Run) -> bool:
+    return isinstance(point, np.ndarray) and point.shape == (run.program.size,)
 
 
-def _judge_exact(run: Run, start: Array) -> Callable[[Array], Answer]:
-    certain = run.program.certain
-    first = Gauge(certain, start)
-
-    def judge(point: Array) -> Answer:
-        gauge = (
-            first if certain.affine and first.jacobian is not None else Gauge(certain, point, first)
-        )
-        residual, element = _natural(gauge, point, certain.V(point))
-        return Answer(point, element, gauge.measure(point, element, residual))
-
-    return judge
+def _is_bounded(point: Array) -> bool:
+    return bool(np.abs(point).max() < 1e100)
 
 
-def _judge_sampled(sampler: Sampler, draws: int | None = None) -> Callable[[Array], Answer]:
-    """Checks take fresh draws, up to about a tenth as many as the method has taken."""
-    run = sampler.run
+class _Watch:
+    """Looks at the output at ever longer intervals, since a look costs several iterations.
 
-    def judge(point: Array) -> Answer:
-        count = draws or int(min(run.samples / 10, run.draws_left / 10))
-        if not draws and not statistics.enough_draws(count, run.tol):
-            return Answer(point, 0 * point)
-        gauge = sample_gauge(sampler, point, 32)[0]
-        batch = sampler.fresh(point, count, 32)
-        residual, element = _natural(gauge, point, run.program.certain.V(point) + batch.mean[:-1])
-        bias, noise = statistics.residual_bound(
-            residual, batch.deviations, count, gauge.rows(point, element)[1]
-        )
-        error = statistics.spread(batch.deviations)[-1] / np.sqrt(count)
-        return Answer(point, element, bias + noise, batch.mean[-1], error)
+    Residuals that no stopping test needs are measured only when the result is asked for them.
+    """
 
-    return judge
+    def __init__(self, run: Run, model: Oracles) -> None:
+        self._run, self._sampler = run, model._sampler
+        self.iteration_due, self.samples_due, self._judged_samples = 0.0, math.inf, 0
+        self._visited = [model.start]
+        self._marks: list[tuple[int, int, float, Answer]] = []
+        self._least = run.best = unmeasured(model.start)
+        if self._sampler is None:
+            self._judge_exact = ExactJudge(run.program.certain, self._visited)
+            Inspector(run.program).survey(self._judge_exact.first)
 
+    def check(self, output: Any) -> None:
+        run = self._run
+        point = self._copy(output)
+        self.iteration_due = 1.2 * run.iterations + (3 if run.iterations > 2 else 1)
+        self.samples_due = 1.5 * run.samples + 1
+        if not _is_bounded(point):
+            run.iterations += 1
+            raise Stop("diverged")
+        if not run.iterations:
+            self._visited.append(point)
+        answer = unmeasured(point)
+        try:
+            answer = self._judge_now(point) or answer
+        finally:
+            self._mark(run.iterations + 1, answer)
+        if answer.residual < math.inf:
+            run.best = answer
+            self._least = min(self._least, answer, key=lambda each: each.residual)
+        run.tick(point, answer.residual if answer.residual < math.inf else math.nan)
+        if answer.residual <= run.tol > 0:
+            raise Stop("solved")
 
-def _judge_later(run: Run, point: Array) -> Answer:
-    """On a stream and a budget of its own, so that the method's draws stay as the paper counts."""
-    options = run.options
-    seed = None if options.seed is None else options.seed + 2**64
-    apart = Run(run.program, point, Options(seed=seed), None)
-    with np.errstate(all="ignore"):
-        return _judge_sampled(Sampler(apart), int(np.clip(run.samples / 4, 256, 50_000)))(point)
+    def finish(self, output: Any, status: str) -> str:
+        run, point = self._run, self._copy(output)
+        if not _is_bounded(point):
+            status, point = "diverged", self._least.point
+        measured = run.best.residual < math.inf and np.array_equal(point, run.best.point)
+        if not measured:
+            run.best = unmeasured(point) if self._sampler else self._judge_exact(point)
+        self._mark(run.iterations, run.best)
+        if self._sampler and not measured:
+            run.late = lambda: self._completed(len(self._marks) - 1)
+        run.late_history = self._history
+        return status
+
+    def _copy(self, output: Any) -> Array:
+        if not _is_point(output, self._run):
+            found = getattr(output, "shape", type(output).__name__)
+            raise ModelError(
+                f"A method must yield NumPy vectors of shape ({self._run.program.size},), like "
+                f"`model.start`, but it gave {found}."
+            )
+        return output.astype(float)
+
+    def _judge_now(self, point: Array) -> Answer | None:
+        run = self._run
+        if self._sampler is None:
+            return self._judge_exact(point) if run.tol or run.options.verbose else None
+        count = int(min(run.samples / 5, run.draws_left / 5))
+        due = run.samples >= 1.5 * self._judged_samples
+        if not (due and count > 100 and statistics.unseen_events(count) <= run.tol):
+            return None
+        self._judged_samples = run.samples
+        return judge_sampled(self._sampler, point, count, self._visited)
+
+    def _mark(self, iteration: int, answer: Answer) -> None:
+        run, marks = self._run, self._marks
+        if marks and marks[-1][0] == iteration:
+            marks.pop()
+        if len(marks) > 4 and 2 * len(marks) * run.program.size > _KEPT_FLOATS:
+            del marks[1::2]
+        marks.append((iteration, run.samples, run.elapsed, answer))
+
+    def _completed(self, index: int) -> Answer:
+        """On a stream and a budget of its own, so that the method's draws stay as it counts."""
+        run = self._run
+        iteration, samples, seconds, answer = self._marks[index]
+        if answer.residual < math.inf:
+            return answer
+        with np.errstate(all="ignore"):
+            if self._sampler is None:
+                answer = self._judge_exact(answer.point)
+            else:
+                seed = None if run.options.seed is None else run.options.seed + 2**64 * (index + 1)
+                apart = Run(run.program, answer.point, Options(seed=seed), None)
+                count = int(np.clip(samples, _FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS))
+                answer = judge_sampled(Sampler(apart), answer.point, count, self._visited)
+        self._marks[index] = iteration, samples, seconds, answer
+        return answer
+
+    def _history(self) -> list[tuple[int, int, float, float]]:
+        residuals = [self._completed(index).residual for index in range(len(self._marks))]
+        return [(*mark[:3], r) for mark, r in zip(self._marks, residuals, strict=True)]

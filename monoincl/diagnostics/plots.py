@@ -1,0 +1,78 @@
+"""Plots of convergence. Matplotlib is imported on use."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from monoincl.numerics.matrices import Array
+
+_TITLES = {"iteration": "Iterations", "samples": "Draws", "seconds": "Time (s)"}
+# Okabe and Ito's colors, and dashes too, so that curves stay apart in grey print.
+_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+
+# Positions along the axis, the middle curve, and the two edges of its band.
+Band = tuple[Array, Array, Array, Array]
+
+
+def residual_history(history: Mapping[str, Array], tol: float, against: str, ax: Any = None) -> Any:
+    """The measured residuals of one solve, and its tolerance."""
+    ax = _axes(ax)
+    along, residuals = (np.asarray(history[name], dtype=float) for name in (against, "residual"))
+    measured = np.isfinite(residuals)
+    along, residuals = along[measured], residuals[measured]
+    # A residual of zero has no place on a logarithmic axis.
+    residuals = np.maximum(residuals, min(1e-16, residuals[residuals > 0].min(initial=1.0)))
+    earlier = sum(line.get_gid() == "residual" for line in ax.lines)
+    marker = "o" if along.size <= 25 else ""
+    ax.plot(along, residuals, marker=marker, markersize=3.5, gid="residual", **_style(earlier))
+    if tol:
+        ax.axhline(tol, color="0.4", linewidth=0.8, linestyle=(0, (4, 3)))
+        place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+        ax.annotate("tolerance", (0, tol), (4, 3), color="0.3", fontsize="small", **place)
+    _finish(ax, against, along, "Relative residual", logarithmic=True)
+    return ax
+
+
+def bands(curves: Mapping[str, Band], against: str, title: str, ax: Any = None) -> Any:
+    """One curve with its interval for each method."""
+    ax = _axes(ax)
+    for index, (name, (along, middle, low, high)) in enumerate(curves.items()):
+        style = _style(index)
+        ax.plot(along, middle, label=name, marker="o" if along.size == 1 else "", **style)
+        ax.fill_between(along, low, high, color=style["color"], alpha=0.18, linewidth=0)
+    along, middles = (np.concatenate([band[i] for band in curves.values()]) for i in (0, 1))
+    _finish(ax, against, along, title, logarithmic=not (middles <= 0).any())
+    ax.legend(frameon=False, fontsize="small", handlelength=2.8)
+    return ax
+
+
+def _style(index: int) -> dict[str, Any]:
+    color, dashes = _COLORS[index % len(_COLORS)], _DASHES[index % len(_DASHES)]
+    return {"color": color, "linestyle": dashes, "linewidth": 1.5}
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
+    return pyplot.subplots(figsize=(5.0, 3.4), dpi=150, layout="constrained")[1]
+
+
+def _finish(ax: Any, against: str, along: Array, title: str, *, logarithmic: bool) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    if logarithmic:
+        ax.set_yscale("log")
+    if along.size and along.max() > 100 * along[along > 0].min(initial=np.inf):
+        ax.set_xscale("log", nonpositive="mask")
+    elif against != "seconds" and ax.get_xscale() == "linear":
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel=_TITLES[against], ylabel=title)
+    ax.grid(True, color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)

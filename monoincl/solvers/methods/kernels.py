@@ -1,0 +1,31 @@
+"""The vector updates of the recurrences, fused. On small models NumPy's overhead would lead."""
+
+import numpy as np
+
+from monoincl.numerics.jit import jit
+from monoincl.numerics.matrices import Array
+
+
+@jit
+def forward(x: Array, value: Array, step: float) -> Array:
+    result = np.empty(x.size)
+    for i in range(x.size):
+        result[i] = x[i] - step * value[i]
+    return result
+
+
+@jit
+def toward(x: Array, target: Array, share: float) -> Array:
+    """``(1 - share) x + share target``. A negative share extrapolates."""
+    result = np.empty(x.size)
+    for i in range(x.size):
+        result[i] = x[i] + share * (target[i] - x[i])
+    return result
+
+
+@jit
+def corrected(z: Array, y: Array, a: Array, b: Array, step: float, relaxation: float) -> Array:
+    result = np.empty(z.size)
+    for i in range(z.size):
+        result[i] = (1 - relaxation) * z[i] + relaxation * (y[i] + step * (a[i] - b[i]))
+    return result
