@@ -1,5 +1,9 @@
 """``method="auto"``: the plan that suits the model."""
 
+import numpy as np
+
+from monoincl.numerics.matrices import Array
+from monoincl.program.program import Program
 from monoincl.solvers.driver import Answer, Run
 from monoincl.solvers.exact.search import Search
 from monoincl.solvers.monotonicity import Inspector
@@ -13,7 +17,7 @@ def solve(run: Run, pieces: Auto) -> str:
 
 def _solve_exact(run: Run, pieces: Auto) -> str:
     program, inspector = run.program, Inspector(run.program)
-    search = Search(program.certain, run.start, run.tol, pieces, run.is_warm)
+    search = Search(program.certain, run.start, run.tol, pieces, run.is_warm, _linear_rows(program))
     run.pieces_used = search.used
     inspector.survey(search.gauge)
     try:
@@ -28,10 +32,27 @@ def _solve_exact(run: Run, pieces: Auto) -> str:
         run.best.residual = (search.confirmed() if best.residual <= run.tol else best).residual
     if search.status == "solved" and not program.affine:
         inspector.inspect(search.gauge)
-    if search.status != "no_solution":
+    if search.refutation is None:
         return search.status
     checked = program.affine and search.gauge.jacobian is not None and not inspector.refuted
-    if not (program.monotone or checked):
+    if search.refutation.ray and not (program.monotone or checked):
         return "diverged"
-    run.evidence = search.evidence()
+    run.evidence = search.refutation.told(_culprits(program, search.refutation.involved))
     return "no_solution"
+
+
+def _linear_rows(program: Program) -> Array:
+    linear = np.ones(program.size, dtype=bool)
+    for slot, link in program.certain.tape.output.links.items():
+        if slot:
+            linear &= link.absolute.sum(axis=1) == 0
+    return linear
+
+
+def _culprits(program: Program, involved: Array) -> str:
+    """A sentence that names the variables or the constraints at these coordinates."""
+    labels = {placed.dual: placed.label for placed in program.placements if placed.dual}
+    blocks = [b for b, at in program.layout.starts.items() if involved[at : at + b.size].any()]
+    names = list(dict.fromkeys(f"`{labels.get(block.name, block.name)}`" for block in blocks[:5]))
+    more = f" and {len(blocks) - 5} more" if len(blocks) > 5 else ""
+    return f" It involves {', '.join(names)}{more}." if names else ""

@@ -1,4 +1,4 @@
-"""The one stopping rule, and the evidence that there is no solution.
+"""The one stopping rule.
 
 For x and t in ``T(x)``, each row of ``r = V(x) + t`` is set against the sizes of the terms that
 sum to it, and ``Σ|x r|``, which bounds the gap, against the same sum of those terms. Neither
@@ -16,9 +16,6 @@ from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.base import starts_of
 from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers import scaling
-
-# Any solution would have to be this many times larger than the data.
-OUT_OF_REACH = 1e9
 
 
 class Exact(Protocol):
@@ -41,6 +38,7 @@ class Candidate:
     element: Array
     value: Array
     residual: float = np.inf
+    excess: float = 1.0  # the worst row's miss as a share of its own constants, at most 1
 
 
 def backward(model: Exact, argument: Array, steps: Array) -> Candidate:
@@ -61,6 +59,11 @@ class Gauge:
             self.jacobian = None
         self._forces = mx.finite_part(model.magnitude(center))
         self._first_center: Array = center if known is None else known._first_center
+        self._at_zero: Array = self._forces
+        if known is not None:
+            self._at_zero = known._at_zero
+        elif center.any() and not model.affine:
+            self._at_zero = mx.finite_part(model.magnitude(np.zeros(model.size)))
 
     @cached_property
     def scaling(self) -> scaling.Scaling:
@@ -79,8 +82,12 @@ class Gauge:
 
     @cached_property
     def _has_data(self) -> bool:
-        at_zero = self.model.magnitude(np.zeros(self.model.size))
-        return bool(at_zero.any() or self.model.T.slopes.any() or self.model.T.sizes.any())
+        return bool(self._constants.any() or self.model.T.sizes.any())
+
+    @cached_property
+    def _constants(self) -> Array:
+        """For each row, the size of the terms that do not vanish with the point."""
+        return self._at_zero + self.model.T.slopes
 
     def _response(self, sizes: Array) -> Array:
         rng, (lower, upper) = np.random.default_rng(0), self.model.T.domain
@@ -128,34 +135,29 @@ class Gauge:
         candidate.element = np.where(
             self.model.T.in_box, -candidate.value * pushed, candidate.element
         )
-        candidate.residual = self.measure(
+        candidate.residual, candidate.excess = self._measures(
             point, candidate.element, candidate.value + candidate.element
         )
         return candidate.residual
 
-    def measure(self, point: Array, element: Array, residual: Array) -> float:
+    def _measures(self, point: Array, element: Array, residual: Array) -> tuple[float, float]:
         plain, whole = self.rows(point, element)
         # An element of T that comes from a resolvent carries the rounding error of the point.
         rounding = 4e-15 * min(self.size(point), 1e3 * self.scaling.largest) / self.units
         residual = np.maximum(np.abs(residual) - rounding * ~self.model.T.in_box, 0.0)
         relative, sizes = residual / np.maximum(whole, 1e-300), np.abs(point)
-        floor = (1e-2 * self.size(0 * point)) ** 2
-        gap = sizes @ residual / (sizes @ plain + floor)
+        # Linear terms count only up to the constants, or a point that runs off would look right.
+        terms = plain + np.minimum(whole - plain, self._at_zero)
+        gap = sizes @ residual / (sizes @ terms + (1e-2 * self.size(0 * point)) ** 2)
         measures = np.array([_rms(relative), relative.max() / 100, gap])
-        return float(measures.max()) if np.isfinite(measures).all() else np.inf
+        if not np.isfinite(measures).all():
+            return np.inf, 1.0
+        excess = (residual - 1e-15 * whole) * self._inverse_constants
+        return float(measures.max()), float(np.clip(excess.max(), 0, 1))
 
-    def distance_to_solutions(self, candidate: Candidate) -> float:
-        """A lower bound on the size of any solution, in multiples of the size of the data.
-
-        Monotonicity gives ``⟨r, x - x*⟩ >= 0``, and so ``‖x*‖ >= -⟨r, x⟩ / ‖r‖``.
-        """
-        point, residual = candidate.point, candidate.value + candidate.element
-        if not _rms(point / self.units) > 1e3 * self.scaling.largest:
-            return 0.0
-        rounding = 4e-16 * self.rows(point, candidate.element)[1]
-        length = np.linalg.norm((np.abs(residual) + rounding) * self.units)
-        bound = (-residual @ point - rounding @ np.abs(point)) / length
-        return float(np.nan_to_num(bound / self.scaling.largest / np.sqrt(point.size)))
+    @cached_property
+    def _inverse_constants(self) -> Array:
+        return (self._constants > 0) / np.maximum(self._constants, 1e-200)
 
 
 def _rms(values: Array) -> float:

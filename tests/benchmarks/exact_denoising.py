@@ -42,7 +42,14 @@ def by_pyproximal(noisy, iterations, callback=None):
     fit, penalty = pyproximal.L2(b=noisy.ravel()), pyproximal.L21(ndim=2, sigma=WEIGHT)
     step = 0.99 / np.sqrt(8)
     found = pyproximal.optimization.primaldual.PrimalDual(
-        fit, penalty, gradient, np.zeros(noisy.size), step, step, niter=iterations, callback=callback
+        fit,
+        penalty,
+        gradient,
+        np.zeros(noisy.size),
+        step,
+        step,
+        niter=iterations,
+        callback=callback,
     )
     return found.reshape(noisy.shape)
 

@@ -21,7 +21,9 @@ class QuadraticProgram:
         table = scipy.io.loadmat(path)
         self.name = path.stem
         self.P, self.A = (sp.csr_array(table[key].astype(float)) for key in "PA")
-        self.q, self.lower, self.upper, self.r = (table[key].astype(float).ravel() for key in "qlur")
+        self.q, self.lower, self.upper, self.r = (
+            table[key].astype(float).ravel() for key in "qlur"
+        )
         self.optimum = json.loads((path.parent / "optima.json").read_text())[self.name]
 
     def problem(self):
@@ -37,7 +39,10 @@ class QuadraticProgram:
         """Within 1e-4 of the published value, and of every row's limits."""
         value, rows = x @ (self.P @ x) / 2 + self.q @ x + self.r[0], self.A @ x
         excess = np.maximum(self.lower - rows, rows - self.upper) / (1 + abs(self.A) @ abs(x))
-        return abs(value - self.optimum) <= 1e-4 * max(abs(self.optimum), 1e-2) and excess.max() <= 1e-4
+        return (
+            abs(value - self.optimum) <= 1e-4 * max(abs(self.optimum), 1e-2)
+            and excess.max() <= 1e-4
+        )
 
     def by_monoincl(self):
         problem, x = self.problem()

@@ -3,6 +3,7 @@
 Work is counted and never timed, so that a solve repeats bit for bit.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,11 +13,13 @@ import numpy as np
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.factorization import Factorizer
 from monoincl.numerics.matrices import Array
+from monoincl.solvers.exact.box_form import BoxForm
+from monoincl.solvers.exact.existence import Evidence, Existence
 from monoincl.solvers.exact.first_order import STRIDE, FirstOrder, Stepper
-from monoincl.solvers.exact.interior_point import BoxForm, InteriorPoint
+from monoincl.solvers.exact.interior_point import InteriorPoint
 from monoincl.solvers.exact.semismooth import Semismooth
 from monoincl.solvers.exact.steps import DouglasRachford, ForwardBackwardForward
-from monoincl.solvers.gauge import OUT_OF_REACH, Candidate, Exact, Gauge, backward
+from monoincl.solvers.gauge import Candidate, Exact, Gauge, backward
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.start import finite_start
 
@@ -25,6 +28,7 @@ _CHEAP = 3e6  # nominal nanoseconds, as all costs
 _NEWTON_STEPS = 8  # a first-order turn gets the work of this many
 # Newton's last steps are cheap, and buy the digits that ill-conditioning takes from the answer.
 _POLISH = 1e-3
+_ROUNDING = 1e-15
 
 Progress = Iterator[tuple[Array, float]]
 
@@ -36,13 +40,26 @@ class _Finished(Exception):
 class Search:
     """Iterating yields a point and its residual, or NaN, for each step. Then `status` is set."""
 
-    def __init__(self, model: Exact, start: Array, tol: float, pieces: Auto, warm: bool) -> None:
+    def __init__(
+        self,
+        model: Exact,
+        start: Array,
+        tol: float,
+        pieces: Auto,
+        warm: bool,
+        linear: Array | None = None,
+    ) -> None:
+        """`linear` marks the rows of ``V`` that are known to be affine."""
         self.model, self.tol, self.pieces, self.warm = model, tol, pieces, warm
         point = finite_start(model.V, model.T, start)
-        self.gauge = self._first_gauge = Gauge(model, point)
+        self.gauge = Gauge(model, point)
+        linear = np.full(model.size, model.affine) if linear is None else linear
+        self._existence = Existence(self.gauge, linear)
         self.latest = self.best = self._stepped(point)
         self.gauge.judge(self.best)
-        self.status, self.distance = "", 0.0
+        self.status, self._spent, self._settled = "", 0.0, False
+        self._patience = np.inf
+        self.refutation: Evidence | None = None
         self.used: dict[str, None] = {}
         self._step_cost = 2 * model.evaluation_cost() + 30 * model.size + 30_000
         self._step_cost += 0 if model.T.closed_form else 1e6
@@ -64,8 +81,15 @@ class Search:
     def _turns(self) -> Progress:
         stored = 0 if self.gauge.jacobian is None else mx.stored(self.gauge.jacobian)
         work, first_order = 0.0 if stored < 50_000 else 100.0 * stored, None
-        yield from self._polish_start()
+        if self.best.residual <= _ROUNDING and not self.best.excess:
+            self._settled = True
+        elif self.warm and self._newton_cost < 100 * _CHEAP:
+            # From a warm start, the active set is often right already.
+            yield from self._semismooth(6, 1e-9)
+        if self._settled:
+            yield from self._finish_if_solved()
         for turn in itertools.count():
+            earlier = self.best.residual
             if work:
                 if first_order is None or self._has_new_scaling():
                     first_order = self._first_order(factorize=turn > 0)
@@ -78,16 +102,12 @@ class Search:
             before = self.best.residual
             if self._newton_cost < np.inf:
                 yield from self._newton_turn(turn)
+            if self.best.residual > earlier / 2:
+                self._refute(self._existence.by_contradiction(self._allowance))
             if self.best.residual < before or turn == 0 and self._factorizer is not None:
                 first_order = None
             newton = 5 * _NEWTON_STEPS * self._newton_cost if self._newton_cost < np.inf else 0.0
             work = max(2 * work, newton, 200 * self._step_cost)
-
-    def _polish_start(self) -> Progress:
-        """From a warm start, the active set is often right already."""
-        if self.warm and self._newton_cost < 100 * _CHEAP:
-            yield from self._semismooth(6, 1e-9)
-        self._finish_if_solved()
 
     def _stepped(self, point: Array) -> Candidate:
         """The image of a forward-backward step, made short enough to stay where V is finite."""
@@ -101,21 +121,40 @@ class Search:
 
     def _offer(self, candidate: Candidate) -> float:
         residual = self.gauge.judge(candidate)
-        if residual < self.best.residual:
+        if self._rank(candidate) < self._rank(self.best):
             self.best = candidate
-        self._check_existence(candidate)
+        if residual > 1e-9:
+            self._refute(self._existence.by_ray(candidate, self._allowance))
         return residual
 
-    def _check_existence(self, candidate: Candidate) -> None:
-        self.distance = self._first_gauge.distance_to_solutions(candidate)
-        if self.distance > OUT_OF_REACH and candidate.residual > 1e-9:
-            self.latest, self.status = candidate, "no_solution"
+    def _rank(self, candidate: Candidate) -> float:
+        """Beside very large entries, only the excess shows that a small one is off."""
+        return candidate.residual + _POLISH * self.tol * candidate.excess
+
+    @property
+    def _allowance(self) -> float:
+        """The work that a check on the side may take."""
+        return 300 * _CHEAP + self._spent
+
+    def _refute(self, evidence: Evidence | None) -> None:
+        if evidence is not None:
+            self.refutation, self.status = evidence, "no_solution"
             raise _Finished
 
-    def _finish_if_solved(self) -> None:
-        if self.tol and self.best.residual <= self.tol and self.confirmed().residual <= self.tol:
+    def _finish_if_solved(self) -> Progress:
+        """A small residual may hide a large error, which Newton's step shows and removes."""
+        if not (self.tol and self.best.residual <= self.tol):
+            return
+        if not self._settled and self._newton_cost < self._allowance:
+            yield from self._polish()
+        if self.confirmed().residual <= self.tol:
+            if self.best.excess > np.sqrt(self.tol):
+                self._refute(self._existence.by_contradiction(self._allowance, self.tol))
             self.status = "solved"
             raise _Finished
+
+    def _polish(self) -> Progress:
+        yield from self._semismooth(12, 1e-3 * self.best.residual)
 
     def _has_new_scaling(self) -> bool:
         if self.model.affine:
@@ -144,29 +183,38 @@ class Search:
         self, running: tuple[FirstOrder, Iterator[Array]], work: float
     ) -> Progress:
         method, steps = running
-        first, period = self.latest.point, STRIDE * (1 if self.model.size < 2000 else 4)
+        first, period = self.latest, STRIDE * (1 if self.model.size < 2000 else 4)
         for count in range(1, period * int(work / self._step_cost / period + 1) + 1):
             state = next(steps, None)
+            self._spent += self._step_cost
             if state is None or count % period == 0 and np.abs(state).max() > 1e150:
+                self._refute(self._existence.by_contradiction(self._allowance))
                 self.status = "diverged"
                 raise _Finished
-            residual = np.nan
+            residual, previous = np.nan, self.latest
             if count % period == 0:
                 candidate = method.stepper.candidate()
                 residual = self._offer(candidate)
                 self.latest = candidate if residual < np.inf else self.latest
             yield self.latest.point, residual
-            if residual <= self.tol:
-                if vars(self).get("_newton_cost", np.inf) < _CHEAP:
-                    yield from self._semismooth(4, 1e-9)
-                self._finish_if_solved()
-        if self.model.affine:
-            # Where there is no solution the iterates drift, and the evidence lies far along.
-            far = self._stepped(
-                self.latest.point + 1e3 * OUT_OF_REACH * (self.latest.point - first)
-            )
-            far.residual = self.best.residual
-            self._check_existence(far)
+            if residual <= self.tol and self._may_stop(previous, self.latest):
+                yield from self._finish_if_solved()
+        if self.best.residual > self.tol:
+            self._refute(self._existence.by_drift(first, self.latest, self._allowance))
+
+    def _may_stop(self, previous: Candidate, latest: Candidate) -> bool:
+        """Within `tol`, first-order steps go on for a while if the error looks far larger."""
+        units, primal = self.gauge.units, ~self.model.is_dual
+        now, before = ((c.value + c.element) * units for c in (latest, previous))
+        moved = np.linalg.norm(((latest.point - previous.point) / units)[primal])
+        scale = np.linalg.norm((self.gauge.reach(latest.point) / units)[primal])
+        # The secant carries the last move on to where the residual would vanish.
+        near = moved * np.linalg.norm(now) <= 100 * self.tol * scale * np.linalg.norm(now - before)
+        self._settled = bool(near) and latest.excess <= np.sqrt(self.tol)
+        if self._newton_cost < 10 * _CHEAP + self._spent / 9:
+            self._settled = False
+        self._patience = min(self._patience, 2 * self._spent + 200 * self._step_cost)
+        return self._settled or self._newton_cost < self._allowance or self._spent > self._patience
 
     @cached_property
     def _factorizer(self) -> Factorizer | None:
@@ -190,44 +238,47 @@ class Search:
     def _newton_turn(self, turn: int) -> Progress:
         if turn:
             self._has_new_scaling()
-        if self.model.T.polyhedron is not None and turn < 3:
+        if self.model.T.polyhedron is not None and turn < 3 and self.best.residual > self.tol:
             assert self._factorizer is not None
             start = np.zeros(self.model.size) if self.model.affine else self.latest.point
-            points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start, (1.0, 1e4, 1e2)[turn])
+            caution = (1.0, 1e4, 1e2)[turn]
+            points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start, caution)
             yield from self._newton(map(self._stepped, points), 150, 25)
+        yield from self._finish_if_solved()
+        if self.model.T.polyhedron is not None:
+            self._refute(self._existence.by_contradiction(self._allowance))
         yield from self._semismooth(40 * (turn + 1), min(0.1 * self.best.residual, 1e-2))
+        yield from self._finish_if_solved()
 
     def _semismooth(self, count: int, damping: float) -> Progress:
         allowance = 10 * self._newton_cost + 100 * _CHEAP
         start = self.best if self.best.residual < 1e-2 else self.latest
-        yield from self._newton(
-            iter(Semismooth(self.gauge, start, allowance, max(damping, 1e-12))), count, 30
-        )
+        steps = Semismooth(self.gauge, start, allowance, max(damping, 1e-14))
+        yield from self._newton(iter(steps), count, 30)
 
     def _newton(self, candidates: Iterator[Candidate], count: int, patience: int) -> Progress:
-        self.used["newton"] = None
-        least, idle = np.inf, 0
-        try:
+        self.used["newton"], self._settled = None, False
+        least, idle, previous = np.inf, 0, self.best.point
+        with contextlib.suppress(mx.TooDense):
             for candidate in itertools.islice(candidates, count):
-                residual = self._offer(candidate)
-                least, idle = (residual, 0) if residual < 0.7 * least else (least, idle + 1)
+                self._spent += self._newton_cost
+                residual, rank = self._offer(candidate), self._rank(candidate)
+                least, idle = (rank, 0) if rank < 0.7 * least else (least, idle + 1)
                 yield candidate.point, residual
-                reached = self.best.residual <= self.tol
-                if self.best.residual <= max(_POLISH * self.tol, 1e-15) or idle > (
-                    1 if reached else patience
-                ):
+                self._settled = self._has_settled(previous, candidate)
+                if self._settled or idle > (1 if self.best.residual <= self.tol else patience):
                     break
-        except mx.TooDense:
-            pass
-        self._finish_if_solved()
+                previous = candidate.point
+
+    def _has_settled(self, previous: Array, candidate: Candidate) -> bool:
+        if candidate.residual > max(_POLISH * self.tol, _ROUNDING):
+            return False
+        if candidate.excess > max(self.tol, 1e-12):
+            return False
+        move = np.abs(candidate.point - previous) / self.gauge.reach(candidate.point)
+        small = move[~self.model.is_dual].max() <= np.sqrt(self.tol)
+        return bool(small or candidate.residual <= _ROUNDING)
 
     def evidence(self) -> str:
         """Why there is no solution."""
-        squares = (self.latest.point / self._first_gauge.units) ** 2
-        primal, dual = np.bincount(self.model.is_dual, squares, 2)
-        reading = "multipliers" if dual > primal else "variables"
-        meaning = "the constraints are infeasible" if dual > primal else "the problem is unbounded"
-        return (
-            f"The {reading} run off along a ray, so {meaning}: by monotonicity, any solution "
-            f"would be more than {self.distance:.0e} times the size of the data."
-        )
+        return "" if self.refutation is None else self.refutation.told()

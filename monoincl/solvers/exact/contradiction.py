@@ -1,0 +1,121 @@
+"""Farkas's lemma: linear conditions that every solution meets, and that contradict each other.
+
+On a box, a solution has ``V_i >= 0`` where there is no upper bound, and ``V_i <= 0`` where there
+is no lower one. A linear program finds a combination of such rows that fails on the whole box. We
+check it entry by entry, so the verdict rests neither on that program's tolerances nor on units.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array
+from monoincl.resolvents.box import Box
+from monoincl.resolvents.product import BlockResolvent
+from monoincl.solvers.exact.box_form import BoxForm
+from monoincl.solvers.gauge import Gauge
+
+_CANCELLED = 1e-14  # of its terms: a coefficient that is zero but for rounding
+# Above the root of that share, so that no ill-conditioned least squares passes for unbounded.
+LEAST_MARGIN = 2e-7
+
+
+class Contradiction:
+    """`linear` marks the rows of ``V`` that are affine. `decided` says that none is left to find."""
+
+    def __init__(self, gauge: Gauge, linear: Array) -> None:
+        model = gauge.model
+        self.gauge, self.curved = gauge, np.zeros(model.size, dtype=bool)
+        boxed = np.flatnonzero(model.T.in_box)
+        blocks = [(boxed, Box(model.T.box.lower[boxed], model.T.box.upper[boxed]))]
+        self._blocks = [*blocks, *model.T.others] if boxed.size else list(model.T.others)
+        for index, (at, part) in enumerate(self._blocks):
+            if part.polyhedron() is None:
+                self.curved[at] = True
+                self._blocks[index] = at, Box(*part.domain())
+        self.usable = linear & ~self.curved
+        self.decided = gauge.jacobian is None or not self.usable.any()
+
+    @cached_property
+    def _system(self) -> tuple[BoxForm, sp.csr_array, Array, float]:
+        """The box, the transposed matrix and offset of ``V``, and the noise in that offset."""
+        gauge = self.gauge
+        form = BoxForm(gauge, BlockResolvent(self._blocks, gauge.model.size).polyhedron)
+        matrix, center = mx.sparse(form.bordered(gauge.jacobian)), form.state(gauge.center)
+        noise = _CANCELLED * max(1.0, np.abs(center).max())
+        return form, mx.transpose(matrix), form.value(center) - matrix @ center, noise
+
+    def find(self, work: float, least_margin: float) -> tuple[Array, float] | None:
+        """The weight of each row and the relative margin, if `work` is enough to find them."""
+        if self.decided:
+            return None
+        model = self.gauge.model
+        pivots = work / (10 * mx.stored(self.gauge.jacobian) + 100 * model.size)
+        if pivots < model.size / 2:
+            return None
+        added = np.ones(self._system[2].size - model.size, dtype=bool)
+        constraints = np.append(self.usable & model.is_dual, added)
+        decided = True
+        # Constraints alone come first: an infeasible problem is not called unbounded.
+        for rows in (constraints, np.append(self.usable, added)):
+            weights, finished = self._weights(rows, int(min(pivots, 1e9)))
+            margin = 0.0 if weights is None else self._margin(self._sharpened(weights))
+            if weights is not None and margin > max(least_margin, LEAST_MARGIN):
+                return weights[: model.size], margin
+            decided &= finished
+        self.decided = decided
+        return None
+
+    def _weights(self, rows: Array, pivots: int) -> tuple[Array | None, bool]:
+        from scipy.optimize import linprog
+
+        form, transposed, offset, _ = self._system
+        up, down = (np.flatnonzero(rows & np.isinf(side)) for side in (form.upper, form.lower))
+        if not up.size + down.size:
+            return None, True
+        one = sp.eye_array(offset.size)
+        columns = sp.hstack([transposed[:, up], -transposed[:, down], -one, one], format="csc")
+        costs = np.concatenate([offset[up], -offset[down], form.upper, -form.lower])
+        costs += LEAST_MARGIN * np.abs(costs)
+        costs /= max(np.abs(costs[costs < 0]).min(initial=1.0), 1e-7)
+        kept, count = np.flatnonzero(costs < 1e15), up.size + down.size
+        found = linprog(
+            np.maximum(costs[kept], -1e15),
+            A_eq=columns[:, kept],
+            b_eq=np.zeros(offset.size),
+            bounds=np.column_stack([np.zeros(kept.size), np.where(kept < count, 1.0, np.inf)]),
+            method="highs-ds",
+            options={"maxiter": pivots},
+        )
+        if found.status or not found.fun < 0:
+            return None, found.status != 1
+        shares, weights = np.zeros(costs.size), np.zeros(offset.size)
+        shares[kept] = found.x * (found.x > 1e-12)
+        weights[up] += shares[: up.size]
+        weights[down] -= shares[up.size : count]
+        return weights, True
+
+    def _sharpened(self, weights: Array) -> Array:
+        """Mends in place the coefficients that nearly cancel. No weight changes its sign."""
+        transposed = self._system[1]
+        sums, terms = transposed @ weights, abs(transposed) @ np.abs(weights)
+        near = np.flatnonzero(np.abs(sums) < 1e-8 * terms)
+        if (np.abs(sums[near]) > _CANCELLED * terms[near]).any():
+            relative = mx.scale_both(transposed[near], 1 / terms[near], weights)
+            change = lsqr(relative, sums[near] / terms[near], atol=1e-9, btol=1e-9, iter_lim=2000)
+            weights *= 1 - np.clip(change[0], -1e-6, 1e-6)
+        return weights
+
+    def _margin(self, weights: Array) -> float:
+        """How far below zero the combination stays on the box, as a share of its terms."""
+        form, transposed, offset, noise = self._system
+        sums = transposed @ weights
+        left = np.abs(sums) > _CANCELLED * (abs(transposed) @ np.abs(weights))
+        limits = np.where(sums > 0, form.upper, form.lower)
+        terms = np.append((offset * weights)[weights != 0], sums[left] * limits[left])
+        if not terms.sum() < -noise * np.abs(weights).sum():
+            return 0.0
+        return float(-terms.sum() / np.abs(terms).sum())
