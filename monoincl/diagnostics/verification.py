@@ -1,2 +1,0 @@
-def verify(*args, **options):
-    raise NotImplementedError
