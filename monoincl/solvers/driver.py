@@ -13,11 +13,15 @@ import numpy as np
 from monoincl.errors import ModelError, as_number, checked_flag, checked_number
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
+from monoincl.solvers.interrupts import Interrupts
 from monoincl.solvers.progress import ProgressBar
 
 EXACT_TOLERANCE, SAMPLED_TOLERANCE = 1e-6, 2e-3
 # What ends a solve that was given no budget.
 _ITERATIONS, _SAMPLES, _SECONDS = 50_000, 50_000_000, 300.0
+
+# The iteration, the draws and seconds spent by then, and the residual.
+Record = tuple[int, int, float, float]
 
 
 @dataclass
@@ -57,9 +61,10 @@ class Options:
     seed: Any = None
     verbose: bool = False
     executor: Any = None
-    started: float = field(default_factory=time.perf_counter)
+    started: float = field(init=False)
 
     def __post_init__(self) -> None:
+        self.started = time.perf_counter()
         if self.tol is not None:
             self.tol = checked_number("tol", self.tol, 0, 1)
         for name in ("max_iters", "max_samples", "time_limit"):
@@ -103,10 +108,12 @@ class Run:
         self.iterations = self.samples = 0
         self.best = Answer(self.start, np.zeros(program.size))
         self.late: Callable[[], Answer] | None = None  # completes `best`, at the cost of draws
+        self.late_history: Callable[[], list[Record]] | None = None  # likewise for `history`
         self.evidence = ""
         self.pieces_used: dict[str, None] = {}
-        self.history: list[tuple[int, int, float, float]] = []
+        self.history: list[Record] = []
         self._next_record = 1.0
+        self._interrupts = Interrupts()
         self._bar = ProgressBar() if options.verbose else None
 
     def tick(self, point: Array, residual: float = math.nan) -> None:
@@ -129,6 +136,8 @@ class Run:
         now = time.perf_counter()
         if self._bar is not None and self._bar.is_due(now):
             self._bar.show(self._progress(), self._latest_residual(), self.samples)
+        if self._interrupts.requested:
+            raise Stop("interrupted")
         if now > self._deadline:
             raise Stop("time_limit")
 
@@ -143,11 +152,16 @@ class Run:
     def drive(self, method: Callable[[Run], str]) -> str:
         """The status with which `method` ends."""
         try:
-            with np.errstate(all="ignore"):
+            with self._interrupts, np.errstate(all="ignore"):
                 status = method(self)
         except Stop as stop:
             status = stop.status
         except KeyboardInterrupt:
+            status = "interrupted"
+        except Exception:
+            # Ctrl-C also reaches worker processes and a simulator's children, which then fail.
+            if not self._interrupts.requested:
+                raise
             status = "interrupted"
         finally:
             if self._bar is not None:
