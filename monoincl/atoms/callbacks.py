@@ -23,9 +23,11 @@ class Callback:
     def __call__(self, value: Array, *rest: Any) -> Array:
         result = self._numbers(self.function(value.reshape(self.shape).copy(), *rest))
         if result.shape != self.shape and (result.size, value.size) != (1, 1):
+            by_draw = len(rest) == 2 and result.shape == (rest[1], *self.shape)
             raise ModelError(
                 f"{self.subject} returned shape {result.shape}, but its variable has shape "
-                f"{self.shape}. Return an array of that shape."
+                f"{self.shape}. Return "
+                + ("the mean over the draws." if by_draw else "an array of that shape.")
             )
         # The product is a new array, so the function may fill the same one every time.
         return self.weight * result.ravel()

@@ -1,5 +1,6 @@
 """SciPy's distributions, of every style, as samplers."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -80,4 +81,4 @@ class Distribution:
 def _family(source: Any) -> str:
     named = getattr(getattr(source, "dist", source), "name", None)
     kind = source if isinstance(source, type) else type(source)
-    return named if isinstance(named, str) else kind.__name__.removesuffix("_frozen")
+    return named if isinstance(named, str) else re.sub("_(frozen|gen)$", "", kind.__name__)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import cached_property
+from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
 
 from monoincl.atoms import pieces
+from monoincl.atoms.audits import AuditedResolvent, AuditedSimulator
 from monoincl.bridge import constraints as bridge_constraints
 from monoincl.bridge import curvature, trees
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError, as_number, check_function, checked_number
-from monoincl.graph.laws import real_matrix
+from monoincl.graph.laws import real_array, real_matrix
 from monoincl.numerics import matrices as mx
 
 _SLICES = {"index", "special_index", "reshape", "transpose"}
@@ -26,8 +28,30 @@ class Operator:
     # NumPy scalars then leave their products to `__rmul__`.
     __array_ufunc__ = None
 
-    def __init__(self, summands: Iterable[pieces.Piece]) -> None:
-        self._pieces = tuple(summands)
+    def __init__(self, summands: Iterable[pieces.Piece | Operator]) -> None:
+        self._summands = tuple(summands)
+
+    @cached_property
+    def _pieces(self) -> tuple[pieces.Piece, ...]:
+        """Sums are flattened only here, so that adding n operators takes time linear in n."""
+        found, pending = [], list(self._summands)
+        while pending:
+            summand = pending.pop()
+            if isinstance(summand, Operator):
+                pending += summand._summands
+            else:
+                found.append(summand)
+        return tuple(reversed(found))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_summands": self._pieces}
+
+    def __array__(self, *args: Any, **options: Any) -> NoReturn:
+        """CVXPY asks for this when an expression stands on the left of + or *."""
+        raise ModelError(
+            "An operator cannot be part of an expression. To add an expression, wrap it in "
+            "mi.field or mi.gradient. To scale by one, put it inside the operator."
+        )
 
     def __add__(self, other: Any) -> Operator:
         if as_number(other) == 0:
@@ -37,7 +61,7 @@ class Operator:
                 f"Only operators add to an operator, not a {type(other).__name__}. Wrap it in "
                 "mi.field, mi.gradient or mi.normal_cone."
             )
-        return Operator(self._pieces + other._pieces)
+        return Operator([self, other])
 
     __radd__ = __add__
 
@@ -85,7 +109,7 @@ def field(x: Expression, F: Any, *, lipschitz: float | None = None) -> Operator:
         return Operator([pieces.FunctionField(x, F, _optional("lipschitz", lipschitz))])
     if lipschitz is not None:
         raise ModelError("`lipschitz` is for a function. An expression's is derived: leave it out.")
-    F = trees.as_expression(F, "`F`")
+    F = _expression(F, "`F`")
     if F.shape != x.shape and (F.size, x.size) != (1, 1):
         raise ModelError(
             f"The field `{Label(F)}` has shape {F.shape}, but `{Label(x)}` has shape {x.shape}. "
@@ -97,7 +121,7 @@ def field(x: Expression, F: Any, *, lipschitz: float | None = None) -> Operator:
 def linear(x: Expression, matrix: Any, offset: Any = None) -> Operator:
     """``matrix @ x + offset``. The matrix is dense, sparse or a SciPy ``LinearOperator``."""
     check_target(x)
-    offset = trees.as_expression(0.0 if offset is None else offset, "`offset`")
+    offset = _expression(0.0 if offset is None else offset, "`offset`")
     if offset.shape not in ((), x.shape):
         if offset.size != x.size:
             raise ModelError(f"`offset` has shape {offset.shape}, but `{Label(x)}` has {x.shape}.")
@@ -146,7 +170,13 @@ def oracle(x: Expression, fn: Callable[..., Any], *, lipschitz: float | None = N
     """A simulator: ``fn(value, rng, n)`` estimates ``V`` from n draws, maybe with a bias."""
     check_target(x)
     check_function("fn", fn, "value", "rng", "n")
-    return Operator([pieces.Simulation(x, fn, _optional("lipschitz", lipschitz))])
+    return Operator(
+        [
+            pieces.Simulation(
+                x, AuditedSimulator(fn, str(Label(x))), _optional("lipschitz", lipschitz)
+            )
+        ]
+    )
 
 
 def from_resolvent(
@@ -156,7 +186,7 @@ def from_resolvent(
     check_target(x)
     check_function("fn", fn, "point", "step")
     modulus = checked_number("strong_monotonicity", strong_monotonicity)
-    return Operator([pieces.GivenResolvent(x, fn, modulus)])
+    return Operator([pieces.GivenResolvent(x, AuditedResolvent(fn, str(Label(x))), modulus)])
 
 
 def check_target(x: Any) -> None:
@@ -164,8 +194,8 @@ def check_target(x: Any) -> None:
     while type(base).__name__ in _SLICES:
         base = base.args[0]
     if not isinstance(base, cp.Variable):
-        shown = Label(x) if isinstance(x, cp.Expression) else f"a {type(x).__name__}"
-        raise ModelError(f"Expected a cp.Variable or a slice of one, but got `{shown}`.")
+        shown = f"`{Label(x)}`" if isinstance(x, cp.Expression) else f"a {type(x).__name__}"
+        raise ModelError(f"Expected a cp.Variable or a slice of one, but got {shown}.")
 
 
 def as_cost(f: Any, subject: str) -> Expression:
@@ -180,6 +210,15 @@ def as_cost(f: Any, subject: str) -> Expression:
             f"{subject} must be a scalar, but `{Label(f)}` has shape {f.shape}. Sum it."
         )
     return f
+
+
+def _expression(value: Any, subject: str) -> Expression:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    parts = value if isinstance(value, list | tuple) else [value]
+    if value is None or any(isinstance(part, cp.Expression | cp.Constraint) for part in parts):
+        return trees.as_expression(value, subject)
+    return cp.Constant(real_array(value, subject).copy())
 
 
 def _route(via: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from monoincl.atoms.distributions import Distribution, Shape, is_distribution
@@ -11,7 +12,7 @@ from monoincl.bridge.extensions import RandomLeaf
 from monoincl.errors import ModelError, check_function, checked_flag
 from monoincl.graph.laws import SamplerLaw, TableLaw, real_array, real_matrix
 from monoincl.numerics import matrices as mx
-from monoincl.numerics.matrices import Array
+from monoincl.numerics.matrices import Array, Matrix
 
 
 class Random(RandomLeaf):
@@ -102,10 +103,7 @@ def empirical(*arrays: Any, weights: Any = None, names: Sequence[str] | None = N
     Expectations over it are finite sums, and are solved exactly. `weights` need not sum to one.
     """
     names = _names(names, [_table_name(array, i, len(arrays)) for i, array in enumerate(arrays)])
-    tables = [
-        real_matrix(array, f"`{name}` in mi.empirical")
-        for array, name in zip(arrays, names, strict=True)
-    ]
+    tables = [_table(array, name) for array, name in zip(arrays, names, strict=True)]
     if not tables or any(not table.ndim or not np.prod(table.shape) for table in tables):
         raise ModelError("The data of mi.empirical is empty. Give arrays with one row a scenario.")
     lengths = [table.shape[0] for table in tables]
@@ -128,6 +126,23 @@ def empirical(*arrays: Any, weights: Any = None, names: Sequence[str] | None = N
         for index, table in enumerate(tables)
     )
     return leaves[0] if len(leaves) == 1 else leaves
+
+
+def _table(data: Any, name: str) -> Matrix:
+    subject = f"`{name}` in mi.empirical"
+    if isinstance(data, cp.Expression):
+        raise ModelError(f"{subject} is a CVXPY expression. Give an array of numbers.")
+    if is_distribution(data) and not hasattr(data, "iloc") or callable(data):
+        raise ModelError(f"{subject} is not data. For a distribution or a sampler, use mi.Random.")
+    if isinstance(data, tuple) and len({getattr(part, "shape", None) for part in data}) > 1:
+        raise ModelError(f"{subject} is a tuple of arrays. Pass them as separate arguments.")
+    try:
+        return real_matrix(data, subject)
+    except ModelError:
+        # A data frame's owner knows its columns by name.
+        for column, entries in data.items() if hasattr(data, "columns") else ():
+            real_array(entries, f"The column `{column}` of {subject}")
+        raise
 
 
 def _check_row_order(arrays: list[Any]) -> None:

@@ -72,6 +72,4 @@ def _check_use_of_rng(sampler: Sampler, name: str, joint: bool, first: list[Arra
         harm = "every batch holds the same draws, and the answer and its errors will be wrong"
     else:
         return
-    warn(
-        f"The sampler of `{name}` ignores its `rng`, so {harm}. Draw from `rng` alone."
-    )
+    warn(f"The sampler of `{name}` ignores its `rng`, so {harm}. Draw from `rng` alone.")
