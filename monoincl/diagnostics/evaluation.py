@@ -1,5 +1,6 @@
-"""The value of a user's expression, given the values of its variables."""
+"""The value of a user's expression, given the values of its variables and parameters."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,18 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.bridge import trees
-from monoincl.bridge.extensions import Expectation, TailMean
+from monoincl.bridge.extensions import Expectation, RandomLeaf, TailMean
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
-from monoincl.graph.expansion import Expansion
-from monoincl.graph.laws import TableLaw
-from monoincl.graph.tape import Draws, Layout, Tape
+from monoincl.graph.expansion import Expansion, is_finite_sum
+from monoincl.graph.laws import Law
+from monoincl.graph.tape import Layout, Tape
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
-# By the id of each variable.
+# By the id of each variable, and of each parameter whose present value is not to be used.
 Values = Mapping[int, Array]
+
+_FLOATS_PER_CHUNK = 250_000
 
 
 def value_of(expr: Expression, values: Values) -> Any:
@@ -37,24 +40,40 @@ def value_of(expr: Expression, values: Values) -> Any:
     return lowered.offset.reshape(expr.shape)[()]
 
 
-def draws_of(expr: Expression, values: Values, count: int, rng: np.random.Generator) -> Array:
-    drawn: Draws = {}
+def draws_of(
+    exprs: list[Expression], values: Values, count: int, stream: np.random.SeedSequence
+) -> list[Array]:
+    """Each pass replays the stream in chunks, so that only the outcomes are ever held."""
+    exprs = [_fixed(expr, values) for expr in exprs]
+    laws = sorted(_laws(exprs), key=lambda law: law.serial)
+    floats = sum(math.prod(shape) for law in laws for shape in law.shapes)
+    chunk = max(_FLOATS_PER_CHUNK // max(floats, 1), 1)
 
-    def sample(node: Expression) -> Array:
-        tape = Tape.of(Lowering([])(node), Layout([]))
-        drawn.update({law: law.draw(rng, count) for law in tape.laws if law not in drawn})
-        outcomes = np.broadcast_to(tape(np.zeros(0), drawn), (count, node.size))
-        return outcomes.reshape(count, *node.shape)
+    def sample(nodes: list[Expression]) -> list[Array]:
+        tapes = [Tape.of(Lowering([])(node), Layout([])) for node in nodes]
+        rng, outcomes = np.random.default_rng(stream), [np.empty((count, t.size)) for t in tapes]
+        for start in range(0, count, chunk):
+            draws = {law: law.draw(rng, min(chunk, count - start)) for law in laws}
+            for tape, rows in zip(tapes, outcomes, strict=True):
+                rows[start : start + chunk] = tape(np.zeros(0), draws)
+        return [rows.reshape(count, *n.shape) for rows, n in zip(outcomes, nodes, strict=True)]
 
     def estimate(node: Any, args: list[Any]) -> Expression | None:
+        if not isinstance(node, Expectation | TailMean):
+            return None
+        if is_finite_sum(_laws(args)):
+            return cp.Constant(value_of(trees.copy_with(node, args), {}))
+        (outcomes,) = sample(args)
         if isinstance(node, Expectation):
-            return cp.Constant(sample(args[0]).mean(axis=0))
-        if isinstance(node, TailMean):
-            return cp.Constant(_tail_mean(sample(args[0]), np.full(count, 1 / count), node.level))
-        return None
+            return cp.Constant(outcomes.mean(axis=0))
+        return cp.Constant(_tail_mean(outcomes, np.full(count, 1 / count), node.level))
 
     with np.errstate(all="ignore"):
-        return sample(trees.rebuild(_fixed(expr, values), estimate)).copy()
+        return sample([trees.rebuild(expr, estimate) for expr in exprs])
+
+
+def _laws(exprs: list[Expression]) -> set[Law]:
+    return {node.draw.law for node in trees.bottom_up(exprs) if isinstance(node, RandomLeaf)}
 
 
 def lookup(variable: cp.Variable, values: Values) -> Array:
@@ -71,6 +90,9 @@ def variables_in(expr: Any) -> list[cp.Variable]:
 
 def _fixed(expr: Any, values: Values) -> Expression:
     constants = {id(v): cp.Constant(lookup(v, values)) for v in variables_in(expr)}
+    for node in trees.bottom_up([expr]):
+        if isinstance(node, cp.Parameter) and node.id in values:
+            constants[id(node)] = cp.Constant(values[node.id])
     return trees.substitute(expr, constants)
 
 
@@ -78,7 +100,7 @@ def _tail_mean_of_table(node: Any, args: list[Any]) -> Expression | None:
     if not isinstance(node, TailMean):
         return None
     loss = Lowering([])(args[0])
-    if not loss.laws or not all(isinstance(law, TableLaw) for law in loss.laws):
+    if not loss.laws or not is_finite_sum(loss.laws):
         return None
     expansion = Expansion()
     scenarios = expansion.scenarios(loss.laws)

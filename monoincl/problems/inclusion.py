@@ -174,7 +174,6 @@ def _start(compiled: CompiledProgram, start: Any) -> Array | None:
 
 
 def _run(compiled: CompiledProgram, run: Run, method: Any) -> Result:
-    drawn = compiled._constants.draws
     if isinstance(method, Auto):
         plan = partial(auto.solve, pieces=method)
     else:
@@ -188,7 +187,6 @@ def _run(compiled: CompiledProgram, run: Run, method: Any) -> Result:
             note = "monoincl: the work so far is in this exception's `partial_result`."
             vars(error).setdefault("__notes__", []).append(note)
         raise
-    run.samples += compiled._constants.draws - drawn
     return Result(compiled, run, status)
 
 

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
+from monoincl.bridge.lowering import leaf_value
 from monoincl.bridge.trees import Label
 from monoincl.compiler.compiled import CompiledProgram
 from monoincl.diagnostics import evaluation
@@ -24,8 +25,8 @@ class Result:
     """``result[x]`` is the value of a variable or a certain expression, or a constraint's dual.
 
     `status` is "solved" only if `residual` is within `tol`, with 95% confidence if the model is
-    sampled. `evidence` says why a model has "no_solution". `history` is a dict of equally long
-    columns. Later solves do not change a result, and it can be pickled without its model.
+    sampled. `evidence` says why a model has "no_solution". Later solves and changes of parameters
+    do not change a result, and it can be pickled without its model.
     """
 
     def __init__(self, compiled: CompiledProgram, run: Run, status: str) -> None:
@@ -35,10 +36,15 @@ class Result:
         self.status, self.tol, self.evidence = status, run.tol, run.evidence
         self.iterations, self.samples, self.seconds = run.iterations, run.samples, run.elapsed
         self.pieces = list(run.pieces_used)
-        self.history = {
-            name: np.array([row[index] for row in run.history])
-            for index, name in enumerate(_COLUMNS)
-        }
+        self._records = run.late_history or run.history.copy
+        parameters = compiled._lowering.parameters.values()
+        self._parameters = {leaf.id: copy.deepcopy(leaf_value(leaf)) for leaf in parameters}
+
+    @cached_property
+    def history(self) -> dict[str, Array]:
+        """The columns "iteration", "samples", "seconds" and "residual", for `pd.DataFrame`."""
+        rows = self._records()
+        return {name: np.array([row[i] for row in rows]) for i, name in enumerate(_COLUMNS)}
 
     @cached_property
     def _answer(self) -> Answer:
@@ -46,7 +52,7 @@ class Result:
 
     @cached_property
     def _values(self) -> Values:
-        return self._by_variable(self._point)
+        return {**self._parameters, **self._by_variable(self._point)}
 
     @cached_property
     def _errors(self) -> Values:
@@ -81,6 +87,8 @@ class Result:
             return None
         if self.status == "no_solution":
             return sense * (np.inf if "infeasible" in self.evidence else -np.inf)
+        if self._compiled.sampled and not self.residual < np.inf:
+            return np.nan  # No draw has been evaluated at this point.
         with np.errstate(all="ignore"):
             certain = self._compiled._assembly.certain_objective(self._point)
         return None if certain is None else float(sense * (certain + self._answer.sampled_value))
@@ -104,10 +112,10 @@ class Result:
 
     def value_interval(self, level: float = 0.95) -> tuple[float, float] | None:
         """A confidence interval for the optimal value. An exact model's has no width."""
-        quantile = special.ndtri((1 + checked_number("level", level, 0, 1, strict=True)) / 2)
+        quantile = _quantile(level)
         if self.value is None:
             return None
-        width = float(quantile * self._value_error)
+        width = quantile * self._value_error
         return self.value - width, self.value + width
 
     def stderr(self, expr: Any) -> Any:
@@ -125,18 +133,22 @@ class Result:
         changes = []
         for errors in zip(*read.values(), strict=True):
             moved = {key: self._values[key] + e for key, e in zip(read, errors, strict=True)}
-            changes.append(evaluation.value_of(expr, moved) - center)
+            changes.append(evaluation.value_of(expr, {**self._values, **moved}) - center)
         return np.sqrt(np.square(changes or [center * 0]).mean(axis=0))
 
-    def evaluate(self, expr: Any, n: int = 10_000, *, seed: Any = None) -> Array:
+    def evaluate(self, expr: Any, n: int = 10_000, *, seed: Any = None) -> Any:
         """A random expression at the answer, on `n` fresh draws: an array ``(n, *shape)``.
 
-        An expectation or a CVaR inside it is estimated from the same draws.
+        A list of expressions gives a list of arrays, on the same draws. An expectation or a CVaR
+        inside is estimated from these draws too, unless it is over `empirical` data.
         """
         count, seed = int(checked_number("n", n, 1, whole=True)), checked_seed(seed)
         # A stream apart from the solve's, so that the same seed still gives unseen draws.
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**32 - 1,)))
-        return evaluation.draws_of(self._resolved(expr), self._values, count, rng)
+        stream = np.random.SeedSequence(seed, spawn_key=(2**32 - 1,))
+        several = isinstance(expr, list | tuple)
+        exprs = [self._resolved(each) for each in (expr if several else [expr])]
+        outcomes = evaluation.draws_of(exprs, self._values, count, stream)
+        return outcomes if several else outcomes[0]
 
     def plot(self, ax: Any = None, against: str | None = None) -> Any:
         """The residual against "iteration", "samples" or "seconds". Returns the Matplotlib axes."""
@@ -149,9 +161,9 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """The figures travel. The program, with the user's data and functions, stays behind."""
-        for lazy in ("_values", "_errors", "_value_error", "residual", "value"):
+        for lazy in ("_values", "_errors", "_value_error", "residual", "value", "history"):
             getattr(self, lazy)
-        behind = ("_compiled", "_best", "_late", "_answer")
+        behind = ("_compiled", "_best", "_late", "_answer", "_records")
         return {name: value for name, value in vars(self).items() if name not in behind}
 
     def __repr__(self) -> str:
@@ -162,15 +174,26 @@ class Result:
             return "\n".join([*lines, f"  {self.evidence}"])
         residual = f"{self.residual:.1e}" if self.residual < np.inf else "not measured"
         rows = [("residual", f"{residual} (tol {self.tol:g})")]
-        if (interval := self.value_interval()) is not None:
-            width = (interval[1] - interval[0]) / 2
-            rows.append(("value", f"{self.value:.7g}" + f" ± {width:.2g} (95%)" * (width > 0)))
+        if self.value is not None:
+            rows.append(("value", _estimate(self.value, _quantile(0.95) * self._value_error)))
         rows += [(v.name(), _brief(self[v])) for v in self._variables[:_VARIABLES_SHOWN]]
         column = max(len(name) for name, _ in rows)
         lines += [f"  {name:<{column}}  {text}" for name, text in rows]
         if len(self._variables) > _VARIABLES_SHOWN:
             lines.append(f"  and {len(self._variables) - _VARIABLES_SHOWN:,} more")
         return "\n".join(lines)
+
+
+def _quantile(level: float) -> float:
+    return float(special.ndtri((1 + checked_number("level", level, 0, 1, strict=True)) / 2))
+
+
+def _estimate(center: float, width: float) -> str:
+    """No more digits than the width supports."""
+    if not (0 < width < np.inf and np.isfinite(center)):
+        return f"{center:.7g}"
+    places = 1 - int(np.floor(np.log10(width)))
+    return f"{round(center, places) + 0.0:.12g} ± {round(width, places):.12g} (95%)"
 
 
 def _brief(value: Array) -> str:
