@@ -8,9 +8,9 @@ import cvxpy as cp
 
 from monoincl.atoms.operators import Operator
 from monoincl.atoms.pieces import Piece, Region
-from monoincl.bridge import trees, variables
+from monoincl.bridge import domains, trees, variables
 from monoincl.bridge.lowering import Lowering
-from monoincl.program.terms import Statement
+from monoincl.program.terms import Composite, Conic, Cost, Statement
 
 
 class Model(Operator):
@@ -32,9 +32,16 @@ class Model(Operator):
         return self._pieces
 
     @cached_property
+    def _nodes(self) -> list[Any]:
+        return trees.bottom_up(root for piece in self.pieces for root in piece.roots())
+
+    @cached_property
     def variables(self) -> list[cp.Variable]:
-        roots = [root for piece in self.pieces for root in piece.roots()]
-        return sorted(trees.variables(roots), key=lambda v: v.id)
+        return sorted((n for n in self._nodes if isinstance(n, cp.Variable)), key=lambda v: v.id)
+
+    @cached_property
+    def _restrictions(self) -> list[domains.Restriction]:
+        return domains.restrictions(self._nodes) if self.kind == "program" else []
 
     @cached_property
     def constraints(self) -> list[Any]:
@@ -42,9 +49,12 @@ class Model(Operator):
 
     def lower(self, lowering: Lowering) -> Statement:
         terms = [term for piece in self.pieces for term in piece.terms(lowering)]
+        roots = [term.expr for term in terms if isinstance(term, Cost | Composite | Conic)]
+        terms += domains.of_vanished(self._restrictions, roots, lowering)
         for variable in self.variables:
             terms += variables.attribute_terms(
                 variable, lowering(variable), lambda side: lowering.operand(side).value
             )
         thresholds = set(lowering.thresholds.values())
-        return Statement(list(lowering.unknowns), terms, self.sense != 0, thresholds)
+        unknowns, zero_sum = list(lowering.unknowns), self.kind == "saddle"
+        return Statement(unknowns, terms, self.sense != 0, thresholds, zero_sum)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from monoincl.atoms.callbacks import Callback
-from monoincl.bridge import cones, constraints, trees
+from monoincl.bridge import cones, constraints, summands, trees
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
@@ -20,7 +21,7 @@ from monoincl.graph.external import BlackBox, matrix_free
 from monoincl.graph.nodes import Affine
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.program.terms import Composite, Cost, Field, Oracle, Term
+from monoincl.program.terms import Composite, Cost, Field, Oracle, Summand, Term
 from monoincl.resolvents.conic import BySolver
 from monoincl.resolvents.supplied import Supplied
 
@@ -135,7 +136,12 @@ class Function(Piece):
         if self.via == "cvxpy":
             return [_by_solver(self.weight * self.cost, [], label, lowering)]
         expr, own = lowering.certain(self.cost) * self.weight, _entries(self.owned, lowering)
-        return [Cost(expr, label, own, self.cost.is_convex(), self.via == "resolvent")]
+        parts = [Summand(part, lowering(part.node)) for part in self._summands]
+        return [Cost(expr, label, own, self.cost.is_convex(), self.via == "resolvent", parts)]
+
+    @cached_property
+    def _summands(self) -> list[summands.Summand]:
+        return summands.summands(self.cost)
 
 
 @dataclass(frozen=True, eq=False)

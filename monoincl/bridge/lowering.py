@@ -15,8 +15,10 @@ from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.elementwise import Pos, entrywise
 from monoincl.graph.nodes import Affine, Unknown
+from monoincl.numerics import matrices as mx
 
 _RULES = affine_atoms.RULES | nonlinear_atoms.RULES
+_STAGE = 100
 _UNTELLING = {"Promote", "broadcast_to", "NegExpression", "reshape"}
 _KEEPS_SPARSE = {"transpose", "NegExpression", "MulExpression", "psd_wrap", "symmetric_wrap"}
 
@@ -44,9 +46,12 @@ class Lowering:
             settings = [self.operand(setting).node for setting in trees.settings(node)]
             if not self._parametric.isdisjoint(map(id, [*below, *settings])):
                 self._parametric.add(id(node))
-            self._done[id(node)] = Operand(
-                node, self._lower(node, [self._done[id(c)] for c in below])
-            )
+            args = [self._done[id(child)] for child in below]
+            height = 1 + max((arg.height for arg in args), default=0)
+            value = self._lower(node, args)
+            if height % _STAGE == 0 and isinstance(value, Affine):
+                value = _closed_off(value)
+            self._done[id(node)] = Operand(node, value, height)
         return self._done[id(expr)]
 
     def certain(self, expr: Expression, within: Any = None) -> Affine:
@@ -110,6 +115,12 @@ class Lowering:
         dcp = node.args[0].is_convex()
         excess = entrywise(Pos(), loss - Affine.of(threshold), dcp=dcp)
         return Affine.of(threshold) + algebra.mean(excess, 1, dcp=dcp) * (1 / (1 - node.level))
+
+
+def _closed_off(expr: Affine) -> Affine:
+    """A recursion that gathers terms would scale them all again at each level: quadratic work."""
+    gathered = len(expr.terms) * 32 + sum(map(mx.stored, expr.terms.values())) / expr.size
+    return algebra.apply(algebra.Factor(), expr, dcp=True) if gathered > 512 else expr
 
 
 def leaf_value(leaf: Expression) -> Any:

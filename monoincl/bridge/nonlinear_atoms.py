@@ -13,7 +13,7 @@ from monoincl.bridge.trees import Expression
 from monoincl.graph import algebra, elementwise, patterns, products, rowwise
 from monoincl.graph.elementwise import Abs, Elementwise, Pos, Power, entrywise
 from monoincl.graph.external import BlackBox
-from monoincl.graph.nodes import Affine, Atom, Kernel
+from monoincl.graph.nodes import Affine, Atom, Kernel, total
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
@@ -44,22 +44,39 @@ def _number(value: Any) -> float:
     return float(value.value if isinstance(value, cp.Expression) else value)
 
 
+def _scaled_entries(expr: Affine) -> tuple[Atom, Array, Array] | None:
+    """The atom, its entries and their positive factors, if that is all that `expr` holds."""
+    if len(expr.terms) != 1 or expr.offset.any():
+        return None
+    ((node, matrix),) = expr.terms.items()
+    picked = mx.as_selection(matrix) if isinstance(node, Atom) else None
+    if isinstance(node, Atom) and picked is not None and (picked[1] > 0).all():
+        return node, *picked
+    return None
+
+
+def _smooth_power(inner: Atom, p: float, dcp: bool) -> Affine | None:
+    """These compositions are smooth, although the inner atom is not."""
+    kernel, arg = inner.kernel, inner.args[0]
+    if kernel == Pos():
+        return entrywise(Pos(p), arg, dcp=dcp)
+    if p == 2 and isinstance(kernel, Abs | rowwise.Norm2):
+        return algebra.row_sums(entrywise(Power(2.0), arg, dcp=dcp), getattr(kernel, "width", 1))
+    if p > 2 and isinstance(kernel, Abs) and arg.affine:
+        return entrywise(Pos(p), arg, dcp=dcp) + entrywise(Pos(p), -arg, dcp=dcp)
+    return None
+
+
 def _power(node: Expression, args: list[Operand]) -> Affine:
     p, base, dcp = _number(node.p), args[0].affine, _is_dcp(node)
-    (inner, matrix), *others = base.terms.items() or [(None, None)]
-    if p > 1 and isinstance(inner, Atom) and not others and not base.offset.any():
-        # These compositions are smooth, although the inner atom is not.
-        picked = mx.as_selection(matrix)
-        if picked is not None and (picked[1] > 0).all():
-            kernel, (arg, *_) = inner.kernel, inner.args
-            whole = None
-            if kernel == Pos():
-                whole = entrywise(Pos(p), arg, dcp=dcp)
-            elif p == 2 and isinstance(kernel, Abs | rowwise.Norm2):
-                squares = entrywise(Power(2.0), arg, dcp=dcp)
-                whole = algebra.row_sums(squares, getattr(kernel, "width", 1))
-            if whole is not None:
-                return algebra.take(whole, picked[0]) * picked[1] ** p
+    if p > 2 and p % 2 == 0 and not Power(p).smooth and "PowerApprox" not in trees.kinds(node):
+        # With approx=False, CVXPY takes every even power on the whole line.
+        signs = [1.0] if dcp and not base.affine else [1.0, -1.0]
+        return total([entrywise(Pos(p), base * sign, dcp=dcp) for sign in signs])
+    if p > 1 and (found := _scaled_entries(base)) is not None:
+        inner, entries, factors = found
+        if (whole := _smooth_power(inner, p, dcp)) is not None:
+            return algebra.take(whole, entries) * factors**p
     return entrywise(Power(p), base, dcp=dcp)
 
 
@@ -79,10 +96,21 @@ def _extreme(sign: float) -> Rule:
     return rule
 
 
+def _under_abs(expr: Affine) -> Affine | None:
+    """The expression whose absolute value `expr` is."""
+    found = _scaled_entries(expr)
+    if found is None or not isinstance(found[0].kernel, Abs):
+        return None
+    atom, entries, factors = found
+    return algebra.take(atom.args[0], entries) * factors
+
+
 def _largest(sign: float) -> Rule:
     def rule(node: Expression, args: list[Operand]) -> Affine:
         rows, width = args[0].by_rows(getattr(node, "axis", None))
         kernel = rowwise.SumLargest(width, min(_number(getattr(node, "k", 1)), width))
+        if sign == kernel.count == 1 and (signed := _under_abs(rows)) is not None:
+            return algebra.apply(rowwise.NormInf(width), signed, dcp=_is_dcp(node))
         return algebra.apply(kernel, rows * sign, dcp=_is_dcp(node)) * sign
 
     return rule
@@ -90,7 +118,9 @@ def _largest(sign: float) -> Rule:
 
 def _norm1(node: Expression, args: list[Operand]) -> Affine:
     rows, width = args[0].by_rows(node.axis)
-    return algebra.row_sums(entrywise(Abs(), rows, dcp=_is_dcp(node)), width)
+    if rows.affine or not args[0].node.is_nonneg():
+        rows = entrywise(Abs(), rows, dcp=_is_dcp(node))
+    return algebra.row_sums(rows, width)
 
 
 def _pnorm(node: Expression, args: list[Operand]) -> Affine:

@@ -17,8 +17,8 @@ from monoincl.numerics.matrices import Array, Matrix
 class Operand:
     """`value` is an `Affine`, or else a constant that is checked when it is first used."""
 
-    def __init__(self, node: Expression, value: Any) -> None:
-        self.node, self.value = node, value
+    def __init__(self, node: Expression, value: Any, height: int = 1) -> None:
+        self.node, self.value, self.height = node, value, height
         self.is_constant = not isinstance(value, Affine)
 
     @property

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from monoincl.compiler.memory import Memory
 from monoincl.compiler.placement import Placer
 from monoincl.compiler.split import Split
 from monoincl.errors import ModelError
@@ -33,11 +34,11 @@ class _Dual:
 class Assembly:
     """A program, and the way back from its answer to multipliers and the objective."""
 
-    def __init__(self, parts: Split) -> None:
-        self._parts = parts
+    def __init__(self, parts: Split, memory: Memory) -> None:
+        self._parts, self._memory = parts, memory
         self._placer = placer = Placer(parts.composites, Layout(parts.unknowns))
         self._duals = [
-            _Dual(term, rows, Unknown(rows.size, f"y{index + 1}"))
+            _Dual(term, rows, memory(Unknown, rows.size, f"y{index + 1}"))
             for index, (term, rows) in enumerate(placer.unplaced)
         ]
         self.layout = layout = Layout([*parts.unknowns, *(dual.unknown for dual in self._duals)])
@@ -47,24 +48,23 @@ class Assembly:
         self._blocks = list(placer.blocks)
         self._notes: list[Placement] = []
         for cost in parts.costs:
-            self._add_rows(derivative.gradient(algebra.integrand(cost.expr), cost.own), cost.own)
-            self._notes.append(Placement(cost.label, "V", _manner("gradient", cost.expr)))
+            self._add_rows(memory(_gradient, cost.expr, cost.own), cost.own)
         for field in parts.fields:
             self._add_field(field)
         for dual in self._duals:
             self._add_dual(dual)
         self._notes += [Placement(oracle.label, "V", "simulator") for oracle in parts.oracles]
 
-        owned = any(term.own is not None for term in [*parts.costs, *parts.composites])
+        owned = any(cost.own for cost in parts.costs) or any(term.own for term in parts.composites)
         convex = not owned and not parts.oracles and all(cost.convex for cost in parts.costs)
         certain = [(at, e.part(lambda node: not node.laws, offset=True)) for at, e in self._rows]
         resolvent = BlockResolvent(self._blocks, layout.size)
         is_dual = np.arange(layout.size) >= placer.layout.size
         self.program = Program(
             layout,
-            Deterministic(Tape(certain, layout.size, layout), resolvent, is_dual),
+            Deterministic(memory(Tape, certain, layout.size, layout), resolvent, is_dual),
             self._random_part(),
-            [*self._notes, *placer.notes, *parts.notes],
+            [*parts.notes, *self._notes, *placer.notes],
             monotone=convex and all(field.monotone for field in parts.fields),
             convex_but_for_linear=convex and all(field.value.affine for field in parts.fields),
             unproved_costs=[(c.label, self._indices(c.own)) for c in parts.costs if not c.convex],
@@ -84,7 +84,8 @@ class Assembly:
 
     def _add_field(self, field: Field) -> None:
         own = derivative.entries_read([field.target])
-        self._add_rows(derivative.pull_back(field.target, algebra.integrand(field.value), own), own)
+        value = algebra.integrand(field.value)
+        self._add_rows(self._memory(derivative.pull_back, field.target, value, own), own)
         self._notes.append(Placement(field.label, "V", _manner("field", field.value)))
 
     def _add_dual(self, dual: _Dual) -> None:
@@ -95,9 +96,9 @@ class Assembly:
         else:
             resolvent = calculus.conjugate(region)
         how = _manner(region.name, expr)
-        expr = algebra.integrand(expr)
-        self._add_rows(derivative.pull_back(expr, Affine.of(dual.unknown), term.own), term.own)
-        self._rows.append((at, -expr))
+        forces, own_rows = self._memory(_coupling, expr, dual.unknown, term.own)
+        self._add_rows(forces, term.own)
+        self._rows.append((at, own_rows))
         self._blocks.append((at, resolvent))
         closed = calculus.innermost(region).closed_form
         self._notes.append(Placement(term.label, "dual", how, dual.unknown.name, closed))
@@ -144,9 +145,14 @@ class Assembly:
 
         def clipped(node: Node, args: tuple[Affine, ...]) -> Affine | None:
             kernel = node.kernel if isinstance(node, Atom) else None
-            if isinstance(kernel, Elementwise) and kernel.domain[0] == 0:
-                return algebra.apply(kernel, algebra.apply(Pos(), *args))
-            return None
+            if not isinstance(kernel, Elementwise) or np.isinf(kernel.domain).all():
+                return None
+            (arg,), (lower, upper) = args, kernel.domain
+            if np.isfinite(lower):
+                arg = algebra.apply(Pos(), arg - lower) + lower
+            if np.isfinite(upper):
+                arg = -algebra.apply(Pos(), -arg + upper) + upper
+            return algebra.apply(kernel, arg)
 
         assert self._parts.lifted_objective is not None
         return self._tape_of(algebra.rewrite([self._parts.lifted_objective], clipped)[0])
@@ -155,6 +161,18 @@ class Assembly:
         assert expr is not None
         certain = algebra.integrand(expr).part(lambda node: not node.laws, offset=True)
         return Tape.of(certain, self.layout)
+
+
+def _gradient(cost: Affine, own: derivative.Entries | None) -> dict[Unknown, Affine]:
+    return derivative.gradient(algebra.integrand(cost), own)
+
+
+def _coupling(
+    expr: Affine, dual: Unknown, own: derivative.Entries | None
+) -> tuple[dict[Unknown, Affine], Affine]:
+    """The skew block of a dual variable: what it adds to other rows, and its own rows."""
+    expr = algebra.integrand(expr)
+    return derivative.pull_back(expr, Affine.of(dual), own), -expr
 
 
 def _manner(name: str, expr: Affine) -> str:

@@ -1,4 +1,4 @@
-"""Constraints ``norm(...) <= radius``, recognized as sets that have a projection."""
+"""Constraints ``norm(...) <= bound``, recognized as sets that have a projection."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from monoincl.resolvents.ball import Balls
 from monoincl.resolvents.base import Resolvent, starts_of
 from monoincl.resolvents.box import Box
 from monoincl.resolvents.hyperplane import CutBox, OneBalls, simplices
+from monoincl.resolvents.second_order import SecondOrderCones
 from monoincl.resolvents.spectral import OfSingularValues
 
 # The argument, its set, and the way from a normal vector back to the row's multiplier, which is
@@ -22,9 +23,37 @@ from monoincl.resolvents.spectral import OfSingularValues
 Ball = tuple[Affine, Resolvent, Callable[[Array], Array]]
 
 
-def as_ball(term: Composite) -> Composite | None:
-    if not isinstance(term.resolvent, Box) or len(term.expr.terms) != 1:
+def as_set(term: Composite) -> Composite | None:
+    if not isinstance(term.resolvent, Box):
         return None
+    return _as_ball(term) if len(term.expr.terms) == 1 else _as_cones(term)
+
+
+def _as_cones(term: Composite) -> Composite | None:
+    """Rows that each hold one 2-norm under an affine bound."""
+    atom, *others = (node for node in term.expr.terms if not node.affine)
+    if others or not isinstance(atom, Atom) or not isinstance(atom.kernel, rowwise.Norm2):
+        return None
+    lower, upper = term.resolvent.domain()
+    sign, limits = (1.0, upper) if np.isinf(lower).all() else (-1.0, lower)
+    picked = mx.as_selection(term.expr.terms[atom] * sign)
+    if picked is None or not atom.args[0].affine or not np.isfinite(limits).all():
+        return None
+    heights = (term.expr.part(lambda node: node is not atom, offset=True) - limits) * -sign
+    width = atom.kernel.width
+    expr = algebra.interleave([heights, _rows_of(atom, width, *picked)], limits.size)
+    region = SecondOrderCones(np.full(limits.size, width + 1))
+    return dataclasses.replace(
+        term, expr=expr, resolvent=region, report=lambda y: -sign * y[:: width + 1]
+    )
+
+
+def _rows_of(atom: Atom, width: int, rows: Array, weights: Array) -> Affine:
+    entries = (rows[:, None] * width + np.arange(width)).ravel()
+    return algebra.take(atom.args[0], entries) * np.repeat(weights, width)
+
+
+def _as_ball(term: Composite) -> Composite | None:
     ((atom, matrix),) = term.expr.terms.items()
     lower, upper = term.resolvent.domain()
     if not isinstance(atom, Atom) or not all(arg.affine and not arg.averaged for arg in atom.args):
@@ -60,16 +89,15 @@ def _entrywise(
     if sizes.max() == 1:
         return arg, Box(-radii, radii), np.abs
     ones, unequal = np.ones(arg.size), np.zeros(sizes.size, dtype=bool)
-    region = OneBalls(CutBox(sizes, ones, radii, unequal, 0 * ones, np.inf * ones))
-    return arg, region, lambda y: np.maximum.reduceat(np.abs(y), starts)
+    diamonds = OneBalls(CutBox(sizes, ones, radii, unequal, 0 * ones, np.inf * ones))
+    return arg, diamonds, lambda y: np.maximum.reduceat(np.abs(y), starts)
 
 
 def _by_rows(atom: Atom, columns: Array, weights: Array, radii: Array) -> Ball | None:
     if not isinstance(atom.kernel, rowwise.Norm2 | rowwise.NormInf):
         return None
     width = atom.kernel.width
-    arg = algebra.take(atom.args[0], (columns[:, None] * width + np.arange(width)).ravel())
-    arg *= np.repeat(weights, width)
+    arg = _rows_of(atom, width, columns, weights)
     if isinstance(atom.kernel, rowwise.Norm2):
         region = Balls(np.full(radii.size, width), radii)
         return arg, region, lambda y: np.linalg.norm(y.reshape(-1, width), axis=1)

@@ -34,6 +34,9 @@ class BoundRows:
 class Bounds:
     """Rows that contradict each other are given back, so that the solver can prove it."""
 
+    lower: Array
+    upper: Array
+
     def __init__(self, sources: list[BoundRows], size: int) -> None:
         self.sources, self.size = sources, size
         self._intersect()

@@ -12,6 +12,7 @@ from monoincl.atoms.operators import check_target
 from monoincl.bridge.lowering import Lowering, leaf_value
 from monoincl.bridge.trees import Expression, Label
 from monoincl.compiler.assembly import Assembly
+from monoincl.compiler.memory import Memory
 from monoincl.compiler.split import split
 from monoincl.errors import ModelError
 from monoincl.graph.expansion import Expansion
@@ -99,7 +100,7 @@ class Compiler:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.lowering = Lowering(model.variables)
-        self._expansion = Expansion()
+        self._expansion, self._memory = Expansion(), Memory()
         self._values: dict[int, Array] = {}
         self._exact: CompiledProgram | None = None
 
@@ -108,9 +109,12 @@ class Compiler:
             return self._exact
         self._exact = None
         self.lowering.forget_parameters()
+        memory = Memory(self._memory)
         with np.errstate(all="ignore"):
             statement = self.model.lower(self.lowering)
-            assembly = Assembly(split(statement, None if sample_tables else self._expansion))
+            parts = split(statement, None if sample_tables else self._expansion, memory)
+            assembly = Assembly(parts, memory)
+        self._memory = memory
         compiled = CompiledProgram(self.model, self.lowering, assembly)
         self._values = self._parameter_values()
         if not compiled.sampled:

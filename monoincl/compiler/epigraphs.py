@@ -33,6 +33,7 @@ def smoothed(exprs: list[Affine], scope: Scope) -> list[Affine]:
     def rule(node: Node, args: tuple[Affine, ...]) -> Affine | None:
         if not isinstance(node, Atom) or node.laws or node.kernel.smooth or not node.varies:
             return None
+        scope.attend(node)
         return _lift(node.kernel, list(args), scope)
 
     return algebra.rewrite(exprs, rule)
@@ -48,9 +49,26 @@ def linearized(expr: Affine, scope: Scope) -> Affine:
         if isinstance(node.kernel, algebra.Factor):
             images[node] = algebra.apply(node.kernel, linearized(node.args[0], scope), dcp=True)
         else:
+            _require_curvature(node.kernel, scope)
             images[node] = scope.unknown(node.size, f"bound on {node.kernel.name}")
             _at_most_zero((Affine.of(node) - images[node]) * float(node.kernel.curvature), scope)
     return algebra.substitute(expr, images)
+
+
+def bound_above(kernel: Kernel, arg: Affine, scope: Scope) -> Affine:
+    """A variable above a norm or an increasing kink, whose argument stays as it is."""
+    bound = scope.unknown(kernel.size([arg.size]), f"bound on {kernel.name}")
+    if not _lift_monotone(kernel, arg, bound, scope):
+        _lift_affine(kernel, [arg], bound, scope)
+    return bound
+
+
+def _require_curvature(kernel: Kernel, scope: Scope) -> None:
+    if not kernel.curvature:
+        raise ModelError(
+            f"In `{scope.label}`, the curvature of `{kernel.name}` is unknown. Rewrite that part "
+            "with CVXPY's convex atoms."
+        )
 
 
 def _at_most_zero(expr: Affine, scope: Scope) -> None:
@@ -103,10 +121,13 @@ def _lift_affine(kernel: Kernel, args: list[Affine], bound: Affine, scope: Scope
         rotated = algebra.interleave([bound + args[1], bound - args[1], arg * 2.0], count)
         scope.require(rotated, SecondOrderCones(np.full(count, kernel.width + 2)))
     elif isinstance(kernel, (*_THROUGH_CVXPY, Power)):
-        if not kernel.curvature:
-            raise ModelError(f"In `{scope.label}`, the curvature of `{kernel.name}` is unknown.")
-        program = cones.epigraph_program(kernel, [arg.size for arg in args])
-        scope.require_program(algebra.stack([*args, bound]), program, kernel.name)
+        _require_curvature(kernel, scope)
+        sizes = [arg.size for arg in args]
+        # The rows of a table repeat one kernel, which is canonicalized once.
+        key = kernel, *sizes
+        if key not in scope.programs:
+            scope.programs[key] = cones.epigraph_program(kernel, sizes)
+        scope.require_program(algebra.stack([*args, bound]), scope.programs[key], kernel.name)
     else:
         assert isinstance(kernel, Elementwise)
         sign = float(kernel.curvature)

@@ -35,6 +35,7 @@ def make_linear(expr: Affine, scope: Scope, *, may_lift: bool) -> Affine:
             return None
         if isinstance(node.kernel, algebra.Factor):
             return None
+        scope.attend(node)
         if not (may_lift and node.dcp and node.varies):
             raise ModelError(
                 f"In `{scope.label}`, `{node.kernel.name}` is a nonlinear function of an "
@@ -43,4 +44,7 @@ def make_linear(expr: Affine, scope: Scope, *, may_lift: bool) -> Affine:
             )
         return algebra.apply(node.kernel, *map(freed, args), dcp=True)
 
-    return algebra.rewrite([expr], rule)[0]
+    images: dict[Node, Affine] = {}
+    (expr,) = algebra.rewrite([expr], rule, images)
+    scope.sources.follow(images)
+    return expr

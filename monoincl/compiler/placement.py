@@ -213,7 +213,7 @@ class Placer:
 
 def _binding_rows(term: Composite) -> Array:
     if isinstance(term.resolvent, Box):
-        return np.isfinite(term.resolvent.domain()).any(axis=0)
+        return np.logical_or(*np.isfinite(term.resolvent.domain()))
     return np.ones(term.expr.size, dtype=bool)
 
 

@@ -1,10 +1,12 @@
 """What the rewriting of one term adds to the model."""
 
-from dataclasses import dataclass, field
+from collections.abc import Hashable
 from functools import partial
 
+from monoincl.compiler.blame import Sources
+from monoincl.compiler.memory import Memory
 from monoincl.graph import algebra
-from monoincl.graph.nodes import Affine, Unknown
+from monoincl.graph.nodes import Affine, Node, Unknown
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.terms import Composite
@@ -12,18 +14,26 @@ from monoincl.resolvents.base import Resolvent
 from monoincl.resolvents.conic import ConeProgram
 
 
-@dataclass
 class Scope:
     """New unknowns belong to the term's owner, and new constraints bind that owner."""
 
-    label: object
-    own: dict[Unknown, Array | None] | None
-    unknowns: list[Unknown] = field(default_factory=list)
-    constraints: list[Composite] = field(default_factory=list)
-    through_cvxpy: list[str] = field(default_factory=list)
+    def __init__(
+        self, sources: Sources, own: dict[Unknown, Array | None] | None, memory: Memory
+    ) -> None:
+        self.sources, self.own, self.memory = sources, own, memory
+        self.label = sources.label
+        self.unknowns: list[Unknown] = []
+        self.constraints: list[Composite] = []
+        self.through_cvxpy: dict[str, list[Node]] = {}
+        self.programs: dict[Hashable, ConeProgram] = {}
+        self._attended: tuple[Node, ...] = ()
+
+    def attend(self, *nodes: Node) -> None:
+        """What follows is on behalf of the summands that hold these nodes."""
+        self._attended, self.label = nodes, self.sources.of(*nodes)
 
     def unknown(self, size: int, name: str) -> Affine:
-        self.unknowns.append(Unknown(size, name))
+        self.unknowns.append(self.memory(Unknown, size, name))
         if self.own is not None:
             self.own[self.unknowns[-1]] = None
         return Affine.of(self.unknowns[-1])
@@ -35,7 +45,7 @@ class Scope:
         self, inputs: Affine, program: ConeProgram, name: str, key: object = None
     ) -> None:
         """Under `key`, each cone reports its share of the normal vector at the inputs."""
-        self.through_cvxpy.append(name)
+        self.through_cvxpy.setdefault(name, []).extend(self._attended)
         extra = program.matrix.shape[1] - inputs.size
         whole = algebra.stack([inputs, self.unknown(extra, f"{name} lift")]) if extra else inputs
         start = 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -21,6 +21,7 @@ class Factor(Kernel):
     """The identity. It keeps apart two linear maps whose product would be far larger than both."""
 
     name = "identity"
+    increasing = True
     slope = 1.0
 
     def is_affine(self, args: tuple[Affine, ...]) -> bool:
@@ -136,7 +137,7 @@ def is_mean(node: Node) -> bool:
     return isinstance(node, Atom) and node.kernel.averages
 
 
-def substitute(expr: Affine, images: dict[Node, Affine]) -> Affine:
+def substitute(expr: Affine, images: Mapping[Node, Affine]) -> Affine:
     """Replace nodes at the top level of `expr`."""
     parts = [transform(matrix, images[n]) for n, matrix in expr.terms.items() if n in images]
     if not parts:
@@ -156,10 +157,17 @@ def integrand(expr: Affine) -> Affine:
 Rule = Callable[[Node, tuple[Affine, ...]], Affine | None]
 
 
-def rewrite(roots: Sequence[Affine], rule: Rule) -> list[Affine]:
-    """Rebuild bottom-up. `rule` gets a node and its new arguments; None keeps the node's kernel."""
-    images: dict[Node, Affine] = {}
+def rewrite(
+    roots: Sequence[Affine], rule: Rule, images: MutableMapping[Node, Affine] | None = None
+) -> list[Affine]:
+    """Rebuild bottom-up. `rule` gets a node and its new arguments; None keeps the node's kernel.
+
+    `images` holds replacements that are known already, and receives the new ones.
+    """
+    images = {} if images is None else images
     for node in reachable(roots):
+        if node in images:
+            continue
         args = tuple(substitute(arg, images) for arg in node.args)
         image = rule(node, args)
         if image is None and isinstance(node, Atom) and args != node.args:

@@ -57,6 +57,8 @@ class Power(Elementwise):
         # A frozen dataclass takes derived facts only through its dictionary.
         vars(self).update(
             curvature=-1 if 0 < self.p < 1 else 1,
+            increasing=0 < self.p < 1,
+            nonnegative=whole_line or not float(self.p).is_integer(),
             smooth=whole_line,
             domain=(-np.inf if whole_line else 0.0, np.inf),
         )
@@ -76,6 +78,7 @@ class Pos(Elementwise):
     """``max(x, 0)**p``."""
 
     name = "pos"
+    increasing = nonnegative = True
     curvature = 1
     p: float = 1.0
 
@@ -110,6 +113,7 @@ class Step(Elementwise):
 @dataclass(frozen=True)
 class Abs(Elementwise):
     name = "abs"
+    nonnegative = True
     curvature = 1
     smooth = False
     slope = 1.0
@@ -124,6 +128,7 @@ class Abs(Elementwise):
 @dataclass(frozen=True)
 class Exp(Elementwise):
     name = "exp"
+    increasing = nonnegative = True
     curvature = 1
 
     def value(self, *args: Array) -> Array:
@@ -136,6 +141,7 @@ class Exp(Elementwise):
 @dataclass(frozen=True)
 class Log(Elementwise):
     name = "log"
+    increasing = True
     curvature = -1
     smooth = False
     domain = (0.0, np.inf)
@@ -182,6 +188,7 @@ class Logistic(Elementwise):
     """``log(1 + exp(x))``."""
 
     name = "logistic"
+    increasing = nonnegative = True
     curvature = 1
     slope = 1.0
 

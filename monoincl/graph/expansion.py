@@ -110,6 +110,7 @@ class Expansion:
 
     def __init__(self) -> None:
         self._scenarios: dict[frozenset[Law], Scenarios] = {}
+        self.images: WeakKeyDictionary[Node, Affine] = WeakKeyDictionary()
 
     def scenarios(self, laws: frozenset[Law]) -> Scenarios:
         if laws not in self._scenarios:
@@ -117,7 +118,7 @@ class Expansion:
         return self._scenarios[laws]
 
     def __call__(self, expr: Affine) -> Affine:
-        return algebra.rewrite([expr], self._rule)[0] if expr.averaged else expr
+        return algebra.rewrite([expr], self._rule, self.images)[0] if expr.averaged else expr
 
     def _rule(self, node: Node, args: tuple[Affine, ...]) -> Affine | None:
         if not algebra.is_mean(node):

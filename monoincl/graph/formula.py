@@ -67,7 +67,9 @@ class FormulaKernel(Elementwise):
         wanted = grid[np.argsort(np.abs(np.abs(grid) - 0.5))[:100:10]]
         points = wanted + 0.7 * self.curvature * self.slopes(wanted)
         for root in roots:
-            solution = partial(_real_part, sympy.lambdify((_POINT, _STEP), root, ["scipy", "numpy"]))
+            solution = partial(
+                _real_part, sympy.lambdify((_POINT, _STEP), root, ["scipy", "numpy"])
+            )
             if np.allclose(solution(points, np.full(points.size, 0.7)), wanted):
                 return solution
         return None

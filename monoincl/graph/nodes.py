@@ -62,6 +62,8 @@ class Kernel:
     averages: ClassVar[bool] = False
     name: str
     curvature: int = 0  # +1 if convex, -1 if concave
+    increasing: bool = False  # in every entry of its one argument
+    nonnegative: bool = False
     smooth: bool = True
     jumps: bool = False  # discontinuous, as the derivative of a kink is
     slope: float = np.inf  # a Lipschitz constant

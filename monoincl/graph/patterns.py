@@ -31,6 +31,7 @@ class RelativeEntropy(Kernel):
     """``x log(x / y)``."""
 
     name = "rel_entr"
+    kinked = False
     curvature = 1
     smooth = False
 
@@ -43,6 +44,7 @@ class XExp(Kernel):
     """``x exp(x)``, convex on ``x >= 0``."""
 
     name = "xexp"
+    kinked = False
     curvature = 1
     smooth = False
 
@@ -55,6 +57,7 @@ class SquaresOver(Kernel):
     """Each row's sum of squares, over one number for each row."""
 
     name = "quad_over_lin"
+    kinked = False
     curvature = 1
     smooth = False
     width: int

@@ -79,6 +79,7 @@ class RowGradient(Kernel):
 @dataclass(frozen=True)
 class Norm2(Rowwise):
     name = "norm2"
+    nonnegative = True
 
     def reduce(self, rows: Array) -> Array:
         return np.sqrt(np.einsum("...i,...i->...", rows, rows))
@@ -95,6 +96,7 @@ class Norm2(Rowwise):
 @dataclass(frozen=True)
 class LogSumExp(Rowwise):
     name = "log_sum_exp"
+    increasing = True
     smooth = True
 
     def reduce(self, rows: Array) -> Array:
@@ -112,6 +114,7 @@ class LogSumExp(Rowwise):
 class SumLargest(Rowwise):
     """The sum of the `count` largest entries, a fraction included. One of them is the maximum."""
 
+    increasing = True
     count: float = 1.0
 
     def __post_init__(self) -> None:

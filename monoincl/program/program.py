@@ -20,7 +20,7 @@ class Placement:
     """Where a term went, for ``explain()``."""
 
     label: object
-    place: str  # "V", "T" or "dual"
+    place: str  # "V", "T", "dual", or "lift" for a term that CVXPY canonicalized
     how: str
     dual: str = ""
     closed_form: bool = True

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from monoincl.resolvents.box import Box
 from monoincl.resolvents.conic import ConeProgram
 
 
+class Summand(NamedTuple):
+    """A part of a cost as the user wrote it, up to a constant factor."""
+
+    label: object
+    expr: Affine
+
+
 @dataclass(frozen=True, eq=False)
 class Cost:
     """The subdifferential of a scalar in the entries `own`, or in all of them."""
@@ -24,6 +32,7 @@ class Cost:
     own: Entries | None = None
     convex: bool = True  # proved so, jointly in all unknowns
     prefers_resolvent: bool = False
+    summands: Sequence[Summand] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +94,7 @@ class Statement:
     terms: list[Term]
     has_objective: bool = False  # the first cost
     thresholds: set[Unknown] = field(default_factory=set)
+    zero_sum: bool = False  # two costs, each the negative of the other
 
 
 def at_most_zero(size: int) -> Box:

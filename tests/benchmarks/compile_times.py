@@ -73,7 +73,9 @@ def compile_terms(data):
         warnings.simplefilter("ignore")
         problem = cp.Problem(cp.Minimize(group_norms(5000)))
         peer, _ = timed(lambda: problem.get_problem_data(cp.CLARABEL), repeats=1)
-    yield race("Compile a sum of 5,000 group norms", large, "CVXPY", peer, speedup=10, accurate=True)
+    yield race(
+        "Compile a sum of 5,000 group norms", large, "CVXPY", peer, speedup=10, accurate=True
+    )
     yield _growth("Compile 500, then 5,000 group norms", small, large)
 
 
@@ -90,13 +92,17 @@ def compile_players(data):
 
 @benchmark
 def compile_image(data):
-    yield _within("Compile total variation of 512² pixels", compile_seconds(lambda: denoising(512)), 1)
+    yield _within(
+        "Compile total variation of 512² pixels", compile_seconds(lambda: denoising(512)), 1
+    )
 
 
 @benchmark
 def compile_table(data):
     table = read_libsvm(data / "tables" / "a9a")
-    yield _within("Compile logistic loss on a9a", compile_seconds(lambda: classifier(*table, 1e-3)), 0.06)
+    yield _within(
+        "Compile logistic loss on a9a", compile_seconds(lambda: classifier(*table, 1e-3)), 0.06
+    )
 
 
 @benchmark

@@ -27,8 +27,7 @@ class NoReference(Exception):
 def _variable(rng):
     """A variable with random attributes, whose value is a point strictly inside them."""
     kind = rng.choice(
-        "free free stack nonneg nonpos pos neg bounds nonneg+bounds symmetric PSD NSD diag "
-        "sparsity".split()
+        ["free", "free", "stack", "nonneg", "nonpos", "pos", "neg", "bounds", "nonneg+bounds", "symmetric", "PSD", "NSD", "diag", "sparsity"]
     )
     if kind in ("symmetric", "PSD", "NSD", "diag"):
         factor = rng.normal(size=(3, 3)) / 2
