@@ -54,7 +54,7 @@ class SymbolicAtom:
         return Formula(expr, self._kernel, self._directions[reach], self._sign)
 
     def _direction(self, least: float, most: float) -> int:
-        """Composition keeps curvature only if the infinite values past the domain keep the trend."""
+        """For composition, the infinite values past the domain have to keep the trend too."""
         kernel, (lower, upper) = self._kernel, self.domain
         trend = kernel.survey.trend(kernel.function, (max(lower, least), min(upper, most)))
         unbroken = lower <= least if trend * kernel.curvature > 0 else upper >= most

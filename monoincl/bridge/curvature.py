@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import cvxpy as cp
+
 from monoincl.bridge import trees
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
@@ -14,11 +16,8 @@ def require_convex(expr: Expression, subject: str, wanted: str = "convex") -> No
         return
     for node in trees.bottom_up([expr]):
         if not (node.is_convex() or node.is_concave()) and "AddExpression" not in trees.kinds(node):
-            fix = "Rewrite that part with CVXPY's atoms, and declare the signs that it relies on"
-            if "Formula" in trees.kinds(node) and not node.kernel.curvature:
-                fix = "Give mi.symbolic a `domain` on which the formula is convex or concave"
             raise ModelError(
-                f"{subject} is not DCP: the curvature of `{Label(node)}` is unknown. {fix}."
+                f"{subject} is not DCP: the curvature of `{Label(node)}` is unknown. {_fix(node)}."
             )
     while "AddExpression" in trees.kinds(expr):
         expr = next(arg for arg in expr.args if not getattr(arg, f"is_{wanted}")())
@@ -26,6 +25,19 @@ def require_convex(expr: Expression, subject: str, wanted: str = "convex") -> No
     raise ModelError(
         f"{subject} must be {wanted}, but `{Label(expr)}` is {found}. Check that term's sign."
     )
+
+
+def _fix(node: Expression) -> str:
+    kinds = trees.kinds(node)
+    if "Formula" in kinds and not node.kernel.curvature:
+        return "Give mi.symbolic a `domain` on which the formula is convex or concave"
+    if "DivExpression" in kinds and not node.args[1].is_constant():
+        return "For a positive denominator, use cp.inv_pos or cp.quad_over_lin"
+    for factor in filter(lambda arg: arg.is_constant(), node.args):
+        for leaf in trees.bottom_up([factor]):
+            if isinstance(leaf, cp.Parameter) and not (leaf.is_nonneg() or leaf.is_nonpos()):
+                return f"If `{leaf.name()}` is never negative, declare it with nonneg=True"
+    return "Rewrite that part with CVXPY's atoms, and declare the signs that it relies on"
 
 
 def require_convex_constraint(constraint: Any) -> None:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from monoincl.bridge import affine_atoms, nonlinear_atoms, trees, variables
+from monoincl.bridge import affine_atoms, nonlinear_atoms, other_atoms, trees, variables
 from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
 from monoincl.bridge.operands import Operand
 from monoincl.bridge.trees import Expression, Label
@@ -96,7 +96,7 @@ class Lowering:
             lowered = _RULES[kind](node, args) if kind in _RULES else None
             if lowered is not None:
                 return lowered
-        return nonlinear_atoms.through_cvxpy(node, args)
+        return other_atoms.through_cvxpy(node, args)
 
     def _leaf_value(self, node: Expression) -> Any:
         if isinstance(node, cp.Parameter):

@@ -1,42 +1,35 @@
-"""Rules for CVXPY's nonlinear atoms. One without a rule is evaluated by CVXPY itself."""
+"""Rules for CVXPY's nonlinear atoms."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from monoincl.bridge import trees
 from monoincl.bridge.affine_atoms import Rule
 from monoincl.bridge.operands import Operand
-from monoincl.bridge.trees import Expression
+from monoincl.bridge.trees import Expression, is_dcp
 from monoincl.graph import algebra, elementwise, patterns, products, rowwise
 from monoincl.graph.elementwise import Abs, Elementwise, Pos, Power, entrywise
-from monoincl.graph.external import BlackBox
 from monoincl.graph.nodes import Affine, Atom, Kernel, total
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
 
-def _is_dcp(node: Expression) -> bool:
-    return bool(node.is_convex() or node.is_concave())
-
-
 def _each(kernel: Elementwise) -> Rule:
-    return lambda node, args: entrywise(kernel, args[0].affine, dcp=_is_dcp(node))
+    return lambda node, args: entrywise(kernel, args[0].affine, dcp=is_dcp(node))
 
 
 def _rows(kind: type[rowwise.Rowwise]) -> Rule:
     def rule(node: Expression, args: list[Operand]) -> Affine:
         rows, width = args[0].by_rows(getattr(node, "axis", None))
-        return algebra.apply(kind(width), rows, dcp=_is_dcp(node))
+        return algebra.apply(kind(width), rows, dcp=is_dcp(node))
 
     return rule
 
 
 def _pattern(kernel: Kernel) -> Rule:
     return lambda node, args: algebra.apply(
-        kernel, *(arg.broadcast(node.shape) for arg in args), dcp=_is_dcp(node)
+        kernel, *(arg.broadcast(node.shape) for arg in args), dcp=is_dcp(node)
     )
 
 
@@ -68,7 +61,7 @@ def _smooth_power(inner: Atom, p: float, dcp: bool) -> Affine | None:
 
 
 def _power(node: Expression, args: list[Operand]) -> Affine:
-    p, base, dcp = _number(node.p), args[0].affine, _is_dcp(node)
+    p, base, dcp = _number(node.p), args[0].affine, is_dcp(node)
     if p > 2 and p % 2 == 0 and not Power(p).smooth and "PowerApprox" not in trees.kinds(node):
         # With approx=False, CVXPY takes every even power on the whole line.
         signs = [1.0] if dcp and not base.affine else [1.0, -1.0]
@@ -89,9 +82,9 @@ def _extreme(sign: float) -> Rule:
             # The base appears with both signs, so it must be affine to keep the result DCP.
             base, other = sorted(parts, key=lambda part: (not part.affine, part.varies))
             if base.affine and not base.averaged:
-                return (base + entrywise(Pos(), other - base, dcp=_is_dcp(node))) * sign
+                return (base + entrywise(Pos(), other - base, dcp=is_dcp(node))) * sign
         rows = algebra.interleave(parts, node.size)
-        return algebra.apply(rowwise.SumLargest(len(parts)), rows, dcp=_is_dcp(node)) * sign
+        return algebra.apply(rowwise.SumLargest(len(parts)), rows, dcp=is_dcp(node)) * sign
 
     return rule
 
@@ -110,8 +103,8 @@ def _largest(sign: float) -> Rule:
         rows, width = args[0].by_rows(getattr(node, "axis", None))
         kernel = rowwise.SumLargest(width, min(_number(getattr(node, "k", 1)), width))
         if sign == kernel.count == 1 and (signed := _under_abs(rows)) is not None:
-            return algebra.apply(rowwise.NormInf(width), signed, dcp=_is_dcp(node))
-        return algebra.apply(kernel, rows * sign, dcp=_is_dcp(node)) * sign
+            return algebra.apply(rowwise.NormInf(width), signed, dcp=is_dcp(node))
+        return algebra.apply(kernel, rows * sign, dcp=is_dcp(node)) * sign
 
     return rule
 
@@ -119,7 +112,7 @@ def _largest(sign: float) -> Rule:
 def _norm1(node: Expression, args: list[Operand]) -> Affine:
     rows, width = args[0].by_rows(node.axis)
     if rows.affine or not args[0].node.is_nonneg():
-        rows = entrywise(Abs(), rows, dcp=_is_dcp(node))
+        rows = entrywise(Abs(), rows, dcp=is_dcp(node))
     return algebra.row_sums(rows, width)
 
 
@@ -127,15 +120,15 @@ def _pnorm(node: Expression, args: list[Operand]) -> Affine:
     rows, width = args[0].by_rows(node.axis)
     p = float(node.original_p)
     kernel = patterns.PNorm(width, p) if p != 2 else rowwise.Norm2(width) if width > 1 else Abs()
-    return algebra.apply(kernel, rows, dcp=_is_dcp(node))
+    return algebra.apply(kernel, rows, dcp=is_dcp(node))
 
 
 def _quad_over_lin(node: Expression, args: list[Operand]) -> Affine:
     rows, width = args[0].by_rows(getattr(node, "axis", None))
     bottom = algebra.repeat(args[1].affine, rows.size // width)
     if bottom.varies:
-        return algebra.apply(patterns.SquaresOver(width), rows, bottom, dcp=_is_dcp(node))
-    squares = algebra.row_sums(entrywise(Power(2.0), rows, dcp=_is_dcp(node)), width)
+        return algebra.apply(patterns.SquaresOver(width), rows, bottom, dcp=is_dcp(node))
+    squares = algebra.row_sums(entrywise(Power(2.0), rows, dcp=is_dcp(node)), width)
     return products.multiply(squares, entrywise(Power(-1.0), bottom))
 
 
@@ -146,7 +139,7 @@ def _quad_form(node: Expression, args: list[Operand]) -> Affine:
         return products.matmul(vector, image, 1, size, 1)
     image = products.premultiply(args[1].matrix((size, size)), vector)
     curvature = 1 if node.is_atom_convex() else -1 if node.is_atom_concave() else 0
-    return algebra.apply(patterns.QuadraticForm(curvature), vector, image, dcp=_is_dcp(node))
+    return algebra.apply(patterns.QuadraticForm(curvature), vector, image, dcp=is_dcp(node))
 
 
 def _kl_div(node: Expression, args: list[Operand]) -> Affine:
@@ -156,7 +149,7 @@ def _kl_div(node: Expression, args: list[Operand]) -> Affine:
 
 def _rel_entr(node: Expression, args: list[Operand]) -> Affine:
     x, y = (arg.broadcast(node.shape) for arg in args)
-    dcp = _is_dcp(node)
+    dcp = is_dcp(node)
     if x.varies and y.varies:
         return algebra.apply(patterns.RelativeEntropy(), x, y, dcp=dcp)
     logarithm = entrywise(elementwise.Log(), y, dcp=dcp)
@@ -167,53 +160,13 @@ def _optimal_value(node: Expression, args: list[Operand]) -> Affine:
     return algebra.apply(node.make_kernel(), algebra.stack([a.affine for a in args]), dcp=True)
 
 
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """A CVXPY atom, as a function of its flattened arguments that are not constant."""
-
-    node: Expression
-    args: list[Operand]
-
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        return [arg.shape for arg in self.args if not arg.is_constant]
-
-    def __call__(self, *flat: Array) -> Array:
-        if trees.is_sealed(self.node) or not all(np.isfinite(v).all() for v in flat):
-            return np.full(self.node.size, np.nan)
-        given = iter(flat)
-        values = [a.array() if a.is_constant else next(given).reshape(a.shape) for a in self.args]
-        try:
-            return np.asarray(self.node.numeric(values), dtype=float).ravel()
-        except (ValueError, np.linalg.LinAlgError):
-            return np.full(self.node.size, np.nan)
-
-    def spell(self, flat: list[Expression]) -> tuple[Expression, list[Any]]:
-        """The atom on new arguments, with the constraints that tie it to them."""
-        shaped = (cp.reshape(v, s, order="C") for v, s in zip(flat, self.shapes, strict=True))
-        if trees.is_sealed(self.node):
-            return self.node, [a.node == next(shaped) for a in self.args if not a.is_constant]
-        args = [cp.Constant(a.array()) if a.is_constant else next(shaped) for a in self.args]
-        for index, old in enumerate(self.args):
-            # Some atoms insist on seeing that an argument is symmetric.
-            if len(old.shape) == 2 and old.shape[0] == old.shape[1] and old.node.is_hermitian():
-                args[index] = cp.symmetric_wrap(args[index])
-        return trees.copy_with(self.node, args), []
-
-
-def through_cvxpy(node: Expression, args: list[Operand]) -> Affine:
-    origin = Origin(node, args)
-    curvature = int(node.is_convex()) - int(node.is_concave())
-    kernel = BlackBox(type(node).__name__, origin, node.size, curvature, False, origin=origin)
-    return algebra.apply(kernel, *(a.affine for a in args if not a.is_constant), dcp=_is_dcp(node))
-
-
 RULES: dict[str, Rule] = {
     "abs": _each(Abs()),
+    "sign": lambda node, args: entrywise(elementwise.Step(), args[0].affine) * 2.0 - 1.0,
     "exp": _each(elementwise.Exp()),
     "log": _each(elementwise.Log()),
     "log1p": lambda node, args: entrywise(
-        elementwise.Log(), args[0].affine + 1.0, dcp=_is_dcp(node)
+        elementwise.Log(), args[0].affine + 1.0, dcp=is_dcp(node)
     ),
     "entr": _each(elementwise.Entropy()),
     "logistic": _each(elementwise.Logistic()),

@@ -1,5 +1,6 @@
 """A lowered subtree, as the rule for its parent sees it."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -42,7 +43,7 @@ class Operand:
             raise ModelError(f"The constant `{Label(self.node)}`{error}") from None
 
     def broadcast(self, shape: tuple[int, ...]) -> Affine:
-        if self.shape == shape:
+        if self.affine.size == math.prod(shape):
             return self.affine
         positions = np.arange(self.affine.size).reshape(self.shape)
         return algebra.take(self.affine, np.broadcast_to(positions, shape).ravel())

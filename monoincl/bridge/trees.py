@@ -25,6 +25,10 @@ def is_sealed(node: Any) -> bool:
     return type(node).__name__ in _SEALED
 
 
+def is_dcp(node: Expression) -> bool:
+    return bool(node.is_convex() or node.is_concave())
+
+
 def children(node: Any) -> list[Any]:
     if not is_sealed(node):
         return node.args

@@ -1,17 +1,16 @@
 """The last pass: duals, gradients and fields become one ``V``, and blocks one ``T``."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from monoincl.compiler.memory import Memory
+from monoincl.compiler.objective import Objective
 from monoincl.compiler.placement import Placer
 from monoincl.compiler.split import Split
 from monoincl.errors import ModelError
 from monoincl.graph import algebra, derivative
-from monoincl.graph.elementwise import Elementwise, Pos
-from monoincl.graph.nodes import Affine, Atom, Node, Unknown
+from monoincl.graph.nodes import Affine, Unknown
 from monoincl.graph.tape import Layout, Tape
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
@@ -44,6 +43,7 @@ class Assembly:
         self.layout = layout = Layout([*parts.unknowns, *(dual.unknown for dual in self._duals)])
         if not layout.size:
             raise ModelError("The model has no variable. Use a cp.Variable in it.")
+        self._objective = Objective(*parts.objective, layout) if parts.objective else None
         self._rows: list[tuple[Array, Affine]] = []
         self._blocks = list(placer.blocks)
         self._notes: list[Placement] = []
@@ -104,7 +104,7 @@ class Assembly:
         self._notes.append(Placement(term.label, "dual", how, dual.unknown.name, closed))
 
     def _random_part(self) -> RandomPart | None:
-        size, objective = self.layout.size, self._parts.objective
+        size, objective = self.layout.size, self._objective.stated if self._objective else None
         rows = [(at, expr.part(lambda node: node.laws)) for at, expr in self._rows if expr.laws]
         if objective is not None and objective.averaged:
             rows.append((np.array([size]), algebra.integrand(objective).part(lambda n: n.laws)))
@@ -130,37 +130,7 @@ class Assembly:
 
     def certain_objective(self, point: Array) -> float | None:
         """The first cost's value, without the terms that are sampled."""
-        if self._parts.objective is None:
-            return None
-        value = float(self._objective(point)[0])
-        return value if np.isfinite(value) else float(self._lifted_objective(point)[0])
-
-    @cached_property
-    def _objective(self) -> Tape:
-        return self._tape_of(self._parts.objective)
-
-    @cached_property
-    def _lifted_objective(self) -> Tape:
-        """For answers a rounding error outside an atom's domain, and for atoms with no value."""
-
-        def clipped(node: Node, args: tuple[Affine, ...]) -> Affine | None:
-            kernel = node.kernel if isinstance(node, Atom) else None
-            if not isinstance(kernel, Elementwise) or np.isinf(kernel.domain).all():
-                return None
-            (arg,), (lower, upper) = args, kernel.domain
-            if np.isfinite(lower):
-                arg = algebra.apply(Pos(), arg - lower) + lower
-            if np.isfinite(upper):
-                arg = -algebra.apply(Pos(), -arg + upper) + upper
-            return algebra.apply(kernel, arg)
-
-        assert self._parts.lifted_objective is not None
-        return self._tape_of(algebra.rewrite([self._parts.lifted_objective], clipped)[0])
-
-    def _tape_of(self, expr: Affine | None) -> Tape:
-        assert expr is not None
-        certain = algebra.integrand(expr).part(lambda node: not node.laws, offset=True)
-        return Tape.of(certain, self.layout)
+        return None if self._objective is None else self._objective(point)
 
 
 def _gradient(cost: Affine, own: derivative.Entries | None) -> dict[Unknown, Affine]:

@@ -3,6 +3,8 @@
 import dataclasses
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from monoincl.compiler import balls, epigraphs, expectations
 from monoincl.compiler.blame import Sources
 from monoincl.compiler.costs import PartedCost
@@ -12,11 +14,14 @@ from monoincl.compiler.signs import Signs
 from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.derivative import ownership
+from monoincl.graph.elementwise import Step
 from monoincl.graph.expansion import Expansion
-from monoincl.graph.nodes import Affine, Node, Unknown, unknowns
+from monoincl.graph.nodes import Affine, Atom, Node, Unknown, unknowns
+from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Placement
 from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Statement, Term
+from monoincl.resolvents.box import Box
 
 
 @dataclass
@@ -28,8 +33,7 @@ class Split:
     composites: list[Composite] = field(default_factory=list)
     fields: list[Field] = field(default_factory=list)
     oracles: list[Oracle] = field(default_factory=list)
-    objective: Affine | None = None
-    lifted_objective: Affine | None = None
+    objective: tuple[Affine, Affine] | None = None  # as stated, and as lifted
     notes: list[Placement] = field(default_factory=list)
 
 
@@ -66,7 +70,7 @@ class _Splitter:
             for index, tie in enumerate(ties):
                 scope.constraints[index] = dataclasses.replace(scope.constraints[index], expr=tie)
         if isinstance(term, Field):
-            self.result.fields.append(dataclasses.replace(term, value=expr))
+            self._add_field(term, expr, scope)
         elif isinstance(term, Conic):
             scope.require_program(expr, term.program, "cone", term.key)
         elif isinstance(term, Composite):
@@ -104,6 +108,19 @@ class _Splitter:
             )
         return own if outside else None
 
+    def _add_field(self, term: Field, value: Affine, scope: Scope) -> None:
+        """A step takes any height at its jump: a variable in [0, 1], which its argument pushes."""
+        heights: dict[Node, Affine] = {}
+        for node, matrix in value.terms.items():
+            if isinstance(node, Atom) and isinstance(node.kernel, Step) and node.varies:
+                heights[node] = scope.unknown(node.size, "height of a step")
+                scope.require(heights[node], Box(np.zeros(node.size), np.ones(node.size)))
+                # With the weights that the steps have in the field, the coupling is skew.
+                push = node.args[0] * -mx.row_maxima(mx.transpose(abs(matrix)))
+                self.result.fields.append(Field(heights[node], push, term.label))
+        value = algebra.substitute(value, heights)
+        self.result.fields.append(dataclasses.replace(term, value=value))
+
     def _add_constraint(self, term: Composite, scope: Scope) -> None:
         if not term.expr.affine:
             term = balls.as_set(term) or dataclasses.replace(
@@ -120,8 +137,7 @@ class _Splitter:
             private = not any(ownership(tie.expr, scope.own)[1] for tie in scope.constraints)
             self._side_images.append(parted.images if private else {})
         if self.statement.has_objective and self.result.objective is None:
-            self.result.objective = expr
-            self.result.lifted_objective = parted.smooth + expr.part(parted.closed.__contains__)
+            self.result.objective = expr, parted.smooth + expr.part(parted.closed.__contains__)
 
     def _share_lifts(self) -> None:
         """Both sides of a saddle function see the same lifted one, which keeps ``V`` monotone."""

@@ -39,9 +39,9 @@ class Scenarios:
 
     def copies(self, expr: Affine) -> Affine:
         for node in reachable([expr]):
-            if node.laws and node not in self._copies and not isinstance(node, Draw):
-                if self.rows.keys() >= node.laws:
-                    self._copies[node] = self._copy(node)
+            wanted = node.laws and self.rows.keys() >= node.laws and not isinstance(node, Draw)
+            if wanted and node not in self._copies:
+                self._copies[node] = self._copy(node)
         return self._combine(expr)
 
     def _combine(self, expr: Affine) -> Affine:

@@ -8,6 +8,7 @@ import inspect
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 
 def _gram(rng, size):
@@ -23,6 +24,16 @@ def _perspective(a):
 def _support(a):
     inner = cp.Variable(3)
     return cp.suppfunc(inner, [cp.norm(inner) <= 1, inner >= -0.5])(a.free(3))
+
+
+def _indicator(a):
+    return cp.transforms.indicator([cp.norm(a.free(3)) <= 1.8])
+
+
+def _partial_minimum(a):
+    inner, outer = cp.Variable(2), a.tied(a.free(2))
+    cost = cp.norm1(inner) + cp.sum_squares(inner - outer)
+    return partial_optimize(cp.Problem(cp.Minimize(cost)), [inner], solver=cp.CLARABEL)
 
 
 def _axis(a):
@@ -80,6 +91,7 @@ NONLINEAR = {
     "geo_mean, exact": lambda a: cp.geo_mean(a.positive(3), [1, 2, 4], approx=False),
     "harmonic_mean": lambda a: cp.harmonic_mean(a.positive(3)),
     "huber": lambda a: cp.huber(a.free(3), a.rng.uniform(0.2, 1)),
+    "indicator": _indicator,
     "inv_pos": lambda a: cp.inv_pos(a.positive(2)),
     "inv_prod": lambda a: cp.inv_prod(a.positive(2)),
     "kl_div": lambda a: cp.kl_div(a.positive(2), a.positive(2)),
@@ -110,6 +122,7 @@ NONLINEAR = {
     "norm, inf": lambda a: cp.norm(a.free(4), "inf"),
     "norm, inf, of a matrix": lambda a: cp.norm(a.free(2, 3), "inf"),
     "normNuc": lambda a: cp.normNuc(a.free(2, 3)),
+    "partial_optimize": _partial_minimum,
     "perspective": _perspective,
     "pnorm, p < 0": lambda a: cp.pnorm(a.positive(3), -2),
     "pnorm, 0 < p < 1": lambda a: cp.pnorm(a.positive(3), 0.5),
@@ -119,10 +132,12 @@ NONLINEAR = {
     "power, 0 < p < 1": lambda a: cp.power(a.positive(2), 0.3),
     "power, p > 1": lambda a: cp.power(a.positive(2), a.rng.choice([1.5, 3, 6])),
     "power, p = 4": lambda a: cp.power(a.free(2), 4),
+    "power, p = 6, exact": lambda a: cp.power(a.free(2), 6, approx=False),
     "ptp": lambda a: cp.ptp(a.free(4)),
     "quad_form": lambda a: cp.quad_form(a.free(3), a.rng.choice([-1, 1]) * _gram(a.rng, 3)),
     "quad_over_lin": lambda a: cp.quad_over_lin(a.free(3), a.positive()),
     "quantum_rel_entr": lambda a: cp.quantum_rel_entr(a.definite(2), _gram(a.rng, 2)),
+    "quantum_cond_entr": lambda a: cp.quantum_cond_entr(a.definite(2), (1, 2)),
     "rel_entr": lambda a: cp.rel_entr(a.positive(2), a.positive(2)),
     "rel_entr of a constant": lambda a: cp.rel_entr(a.rng.uniform(0.5, 2, 2), a.positive(2)),
     "scalene": lambda a: cp.scalene(a.free(3), 0.3, 0.7),

@@ -17,7 +17,10 @@ from tests.bridge.catalogue import AFFINE, NONLINEAR
 
 VALUE_TOLERANCE, DUAL_TOLERANCE = 1e-4, 2e-3
 # CVXPY evaluates these by a solve, or only approximates them: they stay out of other atoms.
-_OUTERMOST = {"perspective", "suppfunc", "quantum_rel_entr"}
+_OUTERMOST = {"perspective", "suppfunc", "quantum_rel_entr", "quantum_cond_entr"}
+_OUTERMOST |= {"indicator", "partial_optimize"}
+_SIGNED = ["nonneg", "nonpos", "pos", "neg", "bounds", "nonneg+bounds"]
+_MATRICES = ["symmetric", "PSD", "NSD", "diag", "sparsity"]
 
 
 class NoReference(Exception):
@@ -26,9 +29,7 @@ class NoReference(Exception):
 
 def _variable(rng):
     """A variable with random attributes, whose value is a point strictly inside them."""
-    kind = rng.choice(
-        ["free", "free", "stack", "nonneg", "nonpos", "pos", "neg", "bounds", "nonneg+bounds", "symmetric", "PSD", "NSD", "diag", "sparsity"]
-    )
+    kind = rng.choice(["free", "free", "stack", *_SIGNED, *_MATRICES])
     if kind in ("symmetric", "PSD", "NSD", "diag"):
         factor = rng.normal(size=(3, 3)) / 2
         value = factor @ factor.T + 0.3 * np.eye(3)
