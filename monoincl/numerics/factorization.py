@@ -157,16 +157,22 @@ class Factorizer:
 
 
 def refined(solve: Solve, product: Callable[[Array], Array], right: Array) -> Array:
-    """Iterative refinement, for as long as it helps."""
+    """Refinement by conjugate residuals, which also undoes a regularization in a few steps."""
     solution = solve(right)
     error = right - product(solution)
-    enough, left = 1e-24 * (right @ right), error @ error
-    for _ in range(5):
-        if not left > enough:
-            break
-        better = solution + solve(error)
+    enough, left = 1e-22 * (right @ right), error @ error
+    basis: list[tuple[Array, Array]] = []
+    while left > enough and len(basis) < 6:
+        move = solve(error)
+        image = product(move)
+        for old_move, old_image in basis:
+            overlap = image @ old_image
+            move, image = move - overlap * old_move, image - overlap * old_image
+        length = np.linalg.norm(image)
+        basis.append((move / length, image / length))
+        better = solution + (image @ error) / length**2 * move
         error = right - product(better)
-        if not error @ error < 0.25 * left:
+        if not error @ error < 0.5 * left:
             break
         solution, left = better, error @ error
     return solution

@@ -9,6 +9,7 @@ from monoincl.solvers.exact.search import Search
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled.plan import solve_sampled
+from monoincl.solvers.start import cold_start
 
 
 def solve(run: Run, pieces: Auto) -> str:
@@ -17,7 +18,9 @@ def solve(run: Run, pieces: Auto) -> str:
 
 def _solve_exact(run: Run, pieces: Auto) -> str:
     program, inspector = run.program, Inspector(run.program)
-    search = Search(program.certain, run.start, run.tol, pieces, run.is_warm, _linear_rows(program))
+    linear = _linear_rows(program)
+    start = run.start if run.is_warm else cold_start(program.certain, linear)
+    search = Search(program.certain, start, run.tol, pieces, run.is_warm, linear)
     run.pieces_used = search.used
     inspector.survey(search.gauge)
     try:

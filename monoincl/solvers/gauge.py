@@ -15,7 +15,8 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.base import starts_of
 from monoincl.resolvents.product import BlockResolvent
-from monoincl.solvers import scaling
+from monoincl.solvers.knees import curved_blocks, knees_of
+from monoincl.solvers.scaling import Scaling, from_jacobian, from_probes
 
 
 class Exact(Protocol):
@@ -66,10 +67,30 @@ class Gauge:
             self._at_zero = mx.finite_part(model.magnitude(np.zeros(model.size)))
 
     @cached_property
-    def scaling(self) -> scaling.Scaling:
+    def scaling(self) -> Scaling:
+        T = self.model.T
+        found, blocks = self._scaled(T.slopes, T.sizes), curved_blocks(T)
+        if not blocks:
+            return found
+        value = mx.finite_part(self.model.V(self.center))
+        for _ in range(12):
+            guess, steps = found.typical * found.units, found.units**2
+            sizes, slopes = knees = np.zeros((2, self.model.size))
+            for at, part in blocks:
+                knees[:, at] = knees_of(part, self.center[at], value[at], steps[at], guess[at])
+            knees[~np.isfinite(knees) | (np.array([T.sizes, T.slopes]) > 0)] = 0.0
+            if not knees.any():
+                break
+            found = self._scaled(T.slopes + slopes, T.sizes + sizes)
+            if np.abs(np.log(found.typical * found.units / guess)).mean() < 0.5:
+                break
+        return found
+
+    def _scaled(self, slopes: Array, sizes: Array) -> Scaling:
+        forces, labels = self._forces + slopes, self.model.T.shared_steps
         if self.jacobian is None:
-            return scaling.from_probes(self._response, self._forces, self.model.T)
-        return scaling.from_jacobian(self._absolute, self._forces, self.model.T, self.model.is_dual)
+            return from_probes(self._response, forces, sizes, labels)
+        return from_jacobian(self._absolute, forces, sizes, labels, self.model.is_dual)
 
     @property
     def units(self) -> Array:
@@ -147,13 +168,29 @@ class Gauge:
         residual = np.maximum(np.abs(residual) - rounding * ~self.model.T.in_box, 0.0)
         relative, sizes = residual / np.maximum(whole, 1e-300), np.abs(point)
         # Linear terms count only up to the constants, or a point that runs off would look right.
-        terms = plain + np.minimum(whole - plain, self._at_zero)
-        gap = sizes @ residual / (sizes @ terms + (1e-2 * self.size(0 * point)) ** 2)
+        terms = sizes @ (plain - np.abs(element) + np.minimum(whole - plain, self._forced))
+        terms += np.abs(np.bincount(self._group_labels, point * element)).sum()
+        gap = sizes @ residual / (terms + (1e-2 * self.size(0 * point)) ** 2)
         measures = np.array([_rms(relative), relative.max() / 100, gap])
         if not np.isfinite(measures).all():
             return np.inf, 1.0
         excess = (residual - 1e-15 * whole) * self._inverse_constants
         return float(measures.max()), float(np.clip(excess.max(), 0, 1))
+
+    @cached_property
+    def _forced(self) -> Array:
+        """For each row, its terms at the point nearest zero that ``T`` allows."""
+        nearest = np.abs(self.model.T(np.zeros(self.model.size), 1e-12 * self.units**2))
+        return self._at_zero + (
+            self._response(nearest) if self.jacobian is None else self._absolute @ nearest
+        )
+
+    @cached_property
+    def _group_labels(self) -> Array:
+        labels = np.arange(self.model.size)
+        for at, starts, sizes in self._groups:
+            labels[at] = np.repeat(at[starts], sizes)
+        return labels
 
     @cached_property
     def _inverse_constants(self) -> Array:

@@ -8,7 +8,6 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.resolvents.product import BlockResolvent
 
 _HINT_WEIGHT = 0.3
 _LARGEST_DIRECT = 150
@@ -17,23 +16,23 @@ _LARGEST_DIRECT = 150
 @dataclass(frozen=True)
 class Scaling:
     """In the coordinates ``x / units`` the Jacobian has norm about 1, and the data has a
-    `typical` and a `largest` size."""
+    `typical`, a `smallest` and a `largest` size."""
 
     units: Array
     typical: float
+    smallest: float
     largest: float
 
 
 def from_jacobian(
-    absolute: Matrix, forces: Array, resolvent: BlockResolvent, is_dual: Array
+    absolute: Matrix, forces: Array, hints: Array, labels: Array, is_dual: Array
 ) -> Scaling:
     """Least squares on logarithms is blind to units. Ruiz's and then Pock and Chambolle's
-    equilibration bound the norm. `forces` are the sizes of the terms that are not linear."""
+    equilibration bound the norm. `forces` are the sizes of the terms that are not linear,
+    `hints` are sizes of the point, and coordinates with one label get one unit."""
     both = (
         np.maximum(absolute, absolute.T) if mx.is_dense(absolute) else absolute.maximum(absolute.T)
     )
-    forces, hints = forces + resolvent.slopes, resolvent.sizes
-    labels = resolvent.shared_steps
     units = np.exp(_group_means(_balance_logarithms(both, forces, hints, is_dual), labels))
     for _ in range(3):
         units = _divided(units, mx.row_maxima(mx.scale_both(both, units, units)), labels)
@@ -41,11 +40,10 @@ def from_jacobian(
 
 
 def from_probes(
-    response: Callable[[Array], Array], forces: Array, resolvent: BlockResolvent
+    response: Callable[[Array], Array], forces: Array, hints: Array, labels: Array
 ) -> Scaling:
     """`response` gives each row's typical change under random moves of the given sizes."""
-    forces, hints = forces + resolvent.slopes, resolvent.sizes
-    scaling = Scaling(np.ones(forces.size), 1.0, 1.0)
+    scaling = Scaling(np.ones(forces.size), 1.0, 1.0, 1.0)
     for _ in range(4):
         units, size = scaling.units, scaling.typical
         rows = units * response(size * units) / size
@@ -53,7 +51,7 @@ def from_probes(
             # A few probes leave each row's size rough, so only a clear outlier gets its own unit.
             middle = np.exp(np.log(rows[rows > 0]).mean())
             rows = np.where((rows > 0) & (np.abs(np.log(rows / middle)) > 1.2), rows, middle)
-        scaling = _measured(_divided(units, 2 * rows, resolvent.shared_steps), forces, hints)
+        scaling = _measured(_divided(units, 2 * rows, labels), forces, hints)
     return scaling
 
 
@@ -62,8 +60,8 @@ def _measured(units: Array, forces: Array, hints: Array) -> Scaling:
     sizes = np.concatenate([forces * units, hints / units])
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
     if not sizes.size:
-        return Scaling(units, 1.0, 1.0)
-    return Scaling(units, float(np.exp(np.log(sizes).mean())), float(sizes.max()))
+        return Scaling(units, 1.0, 1.0, 1.0)
+    return Scaling(units, float(np.exp(np.log(sizes).mean())), sizes.min(), sizes.max())
 
 
 def _group_means(values: Array, labels: Array) -> Array:

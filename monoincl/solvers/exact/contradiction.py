@@ -20,11 +20,11 @@ from monoincl.solvers.gauge import Gauge
 
 _CANCELLED = 1e-14  # of its terms: a coefficient that is zero but for rounding
 # Above the root of that share, so that no ill-conditioned least squares passes for unbounded.
-LEAST_MARGIN = 2e-7
+_LEAST_MARGIN = 2e-7
 
 
 class Contradiction:
-    """`linear` marks the rows of ``V`` that are affine. `decided` says that none is left to find."""
+    """`linear` marks the rows of ``V`` that are affine. `decided`: there is none to find."""
 
     def __init__(self, gauge: Gauge, linear: Array) -> None:
         model = gauge.model
@@ -62,24 +62,25 @@ class Contradiction:
         # Constraints alone come first: an infeasible problem is not called unbounded.
         for rows in (constraints, np.append(self.usable, added)):
             weights, finished = self._weights(rows, int(min(pivots, 1e9)))
-            margin = 0.0 if weights is None else self._margin(self._sharpened(weights))
-            if weights is not None and margin > max(least_margin, LEAST_MARGIN):
-                return weights[: model.size], margin
+            for noise in (1e-13, 1e-10, 1e-7) if weights.any() else ():
+                margin = self._margin(kept := self._sharpened(weights * (np.abs(weights) > noise)))
+                if margin > max(least_margin, _LEAST_MARGIN):
+                    return kept[: model.size], margin
             decided &= finished
         self.decided = decided
         return None
 
-    def _weights(self, rows: Array, pivots: int) -> tuple[Array | None, bool]:
+    def _weights(self, rows: Array, pivots: int) -> tuple[Array, bool]:
         from scipy.optimize import linprog
 
         form, transposed, offset, _ = self._system
         up, down = (np.flatnonzero(rows & np.isinf(side)) for side in (form.upper, form.lower))
         if not up.size + down.size:
-            return None, True
+            return np.zeros(offset.size), True
         one = sp.eye_array(offset.size)
         columns = sp.hstack([transposed[:, up], -transposed[:, down], -one, one], format="csc")
         costs = np.concatenate([offset[up], -offset[down], form.upper, -form.lower])
-        costs += LEAST_MARGIN * np.abs(costs)
+        costs += _LEAST_MARGIN * np.abs(costs)
         costs /= max(np.abs(costs[costs < 0]).min(initial=1.0), 1e-7)
         kept, count = np.flatnonzero(costs < 1e15), up.size + down.size
         found = linprog(
@@ -91,9 +92,9 @@ class Contradiction:
             options={"maxiter": pivots},
         )
         if found.status or not found.fun < 0:
-            return None, found.status != 1
+            return np.zeros(offset.size), found.status != 1
         shares, weights = np.zeros(costs.size), np.zeros(offset.size)
-        shares[kept] = found.x * (found.x > 1e-12)
+        shares[kept] = np.maximum(found.x, 0)
         weights[up] += shares[: up.size]
         weights[down] -= shares[up.size : count]
         return weights, True
@@ -102,11 +103,11 @@ class Contradiction:
         """Mends in place the coefficients that nearly cancel. No weight changes its sign."""
         transposed = self._system[1]
         sums, terms = transposed @ weights, abs(transposed) @ np.abs(weights)
-        near = np.flatnonzero(np.abs(sums) < 1e-8 * terms)
+        near = np.flatnonzero(np.abs(sums) < 1e-6 * terms)
         if (np.abs(sums[near]) > _CANCELLED * terms[near]).any():
             relative = mx.scale_both(transposed[near], 1 / terms[near], weights)
             change = lsqr(relative, sums[near] / terms[near], atol=1e-9, btol=1e-9, iter_lim=2000)
-            weights *= 1 - np.clip(change[0], -1e-6, 1e-6)
+            weights *= 1 - np.clip(change[0], -0.5, 0.5)
         return weights
 
     def _margin(self, weights: Array) -> float:

@@ -148,10 +148,17 @@ class Search:
         if not self._settled and self._newton_cost < self._allowance:
             yield from self._polish()
         if self.confirmed().residual <= self.tol:
-            if self.best.excess > np.sqrt(self.tol):
-                self._refute(self._existence.by_contradiction(self._allowance, self.tol))
+            if self._is_doubtful(self.best):
+                self._refute(self._existence.by_contradiction(_CHEAP + self._spent / 2, self.tol))
             self.status = "solved"
             raise _Finished
+
+    def _is_doubtful(self, candidate: Candidate) -> bool:
+        """Whether large entries may be hiding a conflict among small data."""
+        misses = np.abs(candidate.value + candidate.element) * self.gauge.units
+        return (
+            candidate.excess > np.sqrt(self.tol) or misses.max() > 0.1 * self.gauge.scaling.smallest
+        )
 
     def _polish(self) -> Progress:
         yield from self._semismooth(12, 1e-3 * self.best.residual)
