@@ -1,30 +1,37 @@
 """Saddle points, variational inequalities, complementarity problems and games."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
+import cvxpy as cp
 
 from monoincl.atoms import operators
 from monoincl.atoms.model import Model
 from monoincl.atoms.pieces import Function, Piece, Region
+from monoincl.bridge import trees
 from monoincl.bridge.constraints import flatten
-from monoincl.bridge.trees import Expression
+from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
-from monoincl.graph.derivative import entries_read
 from monoincl.problems.inclusion import Inclusion
+from monoincl.problems.ownership import require_one_owner_each, require_uncoupled
 
 
 class Player:
-    """Minimizes `cost` over `x`, which is a variable, a slice of one, or a list of these."""
+    """Minimizes `cost` over `x`, which is a variable, a slice of one, or a list of these.
+
+    The cost may read everyone's variables. It must be convex in `x`, but need not be DCP.
+    """
 
     def __init__(self, x: Any, cost: Any, constraints: Any = ()) -> None:
-        self.variables = _targets(x)
+        self.variables = _targets(x, "A player")
         self.cost = operators.as_cost(cost, "A player's cost")
         self.constraints = flatten(constraints)
 
     def _pieces(self) -> list[Piece]:
         return [Function(self.cost, self.variables), Region(self.constraints, self.variables)]
+
+    def __repr__(self) -> str:
+        return f"Player({', '.join(str(Label(x)) for x in self.variables)}: {Label(self.cost)})"
 
 
 def game(players: Iterable[Player], shared: Any = ()) -> Inclusion:
@@ -34,62 +41,56 @@ def game(players: Iterable[Player], shared: Any = ()) -> Inclusion:
         raise ModelError("mi.game takes a list of mi.Player objects.")
     pieces = [piece for player in players for piece in player._pieces()]
     model = Model("game", [*pieces, Region(flatten(shared))])
-    return _with_one_owner_each(model, [player.variables for player in players], "player")
+    require_one_owner_each(model.variables, [player.variables for player in players], "player")
+    return Inclusion(model)
 
 
 def saddle(f: Any, minimize: Any, maximize: Any, constraints: Any = ()) -> Inclusion:
-    """The saddle point of `f`, which is convex in `minimize` and concave in `maximize`."""
-    f, sides = operators.as_cost(f, "`f`"), [_targets(minimize), _targets(maximize)]
-    pieces = [Function(f, sides[0]), Function(-f, sides[1]), Region(flatten(constraints))]
-    return _with_one_owner_each(Model("saddle", pieces, 1), sides, "side")
+    """The saddle point of `f`, which is convex in `minimize` and concave in `maximize`.
+
+    Each constraint binds one side.
+    """
+    f, constraints = operators.as_cost(f, "`f`"), flatten(constraints)
+    sides = [_targets(minimize, "`minimize`"), _targets(maximize, "`maximize`")]
+    pieces = [Function(f, sides[0]), Function(-f, sides[1]), Region(constraints)]
+    model = Model("saddle", pieces, 1)
+    require_one_owner_each(model.variables, sides, "side")
+    require_uncoupled(constraints, sides)
+    return Inclusion(model)
 
 
 def variational_inequality(fields: Mapping[Expression, Any], constraints: Any = ()) -> Inclusion:
-    """The x* in the set with ``⟨F(x*), x - x*⟩ >= 0`` for all x in it. `fields` is ``{x: F}``."""
-    pieces = [*_fields(fields), Region(flatten(constraints))]
-    return Inclusion(Model("variational inequality", pieces))
+    """The x* in the set with ``⟨F(x*), x - x*⟩ >= 0`` for all x in it. `fields` is ``{x: F}``.
+
+    A variable that helps to describe the set needs no field.
+    """
+    region = Region(flatten(constraints))
+    model = Model("variational inequality", [*_fields(fields), region])
+    owners, in_set = [[x] for x in fields], {v.id for v in trees.variables(region.constraints)}
+    require_one_owner_each(model.variables, owners, "field", may_be_free=in_set)
+    return Inclusion(model)
 
 
 def complementarity(fields: Mapping[Expression, Any]) -> Inclusion:
     """``F >= 0`` at a variable's lower bound, ``F <= 0`` at its upper one, and else ``F = 0``."""
-    return _with_one_owner_each(
-        Model("complementarity", _fields(fields)), [[x] for x in fields], "field"
-    )
+    model = Model("complementarity", _fields(fields))
+    require_one_owner_each(model.variables, [[x] for x in fields], "field")
+    return Inclusion(model)
 
 
 def _fields(fields: Mapping[Expression, Any]) -> list[Piece]:
     if not isinstance(fields, Mapping) or not fields:
         raise ModelError("Give the operator as a dict {variable: F}.")
+    for F in fields.values():
+        if isinstance(F, cp.Constraint):
+            raise ModelError(f"`{Label(F)}` is a constraint. Give `F` itself, without `>= 0`.")
     return [piece for x, F in fields.items() for piece in operators.field(x, F)._pieces]
 
 
-def _targets(given: Any) -> list[Expression]:
-    targets = list(given) if isinstance(given, list | tuple) else [given]
-    for target in targets or [None]:
+def _targets(given: Any, subject: str) -> list[Expression]:
+    targets = list(given) if isinstance(given, list | tuple | Iterator) else [given]
+    if not targets:
+        raise ModelError(f"{subject} has no variable. Give it one, a slice of one, or a list.")
+    for target in targets:
         operators.check_target(target)
     return targets
-
-
-def _with_one_owner_each(model: Model, owners: list[list[Expression]], role: str) -> Inclusion:
-    problem = Inclusion(model)
-    lowering = problem._compiler.lowering
-    counts = {unknown: np.zeros(unknown.size) for unknown in lowering.unknowns}
-    for targets in owners:
-        for unknown, entries in entries_read([lowering(target) for target in targets]).items():
-            counts[unknown][slice(None) if entries is None else entries] += 1
-    if all((count == 1).all() for count in counts.values()):
-        return problem
-    for variable in model.variables:
-        read = entries_read([lowering(variable)]).items()
-        found = np.concatenate([counts[u] if at is None else counts[u][at] for u, at in read])
-        if (found != 1).any():
-            index = int(np.argmax(found != 1))
-            name = variable.name()
-            if variable.ndim and found.size == variable.size and np.ptp(found):
-                name += str([int(i) for i in np.unravel_index(index, variable.shape)])
-            fault = f"two {role}s" if found[index] else f"no {role}"
-            raise ModelError(
-                f"`{name}` is owned by {fault}. Give each entry to exactly one {role}, or make it "
-                "a constant."
-            )
-    return problem

@@ -1,5 +1,6 @@
 """Convex programs."""
 
+import inspect
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -45,7 +46,10 @@ def _program(f: Any, constraints: Any, sense: int) -> Inclusion:
 
 def _solve_for_cvxpy(problem: cp.Problem, **options: Any) -> float | None:
     """``problem.solve(method="monoincl", ...)``. `algorithm` stands in for our `method`."""
-    if problem not in _inclusions:
+    known = [*list(inspect.signature(Inclusion.solve).parameters)[2:], "algorithm", "warm_start"]
+    for name in sorted(options.keys() - known):
+        raise ModelError(f'method="monoincl" has no option `{name}`. It takes: {", ".join(known)}.')
+    if not options.pop("warm_start", True) or problem not in _inclusions:
         _inclusions[problem] = from_cvxpy(problem)
     inclusion = _inclusions[problem]
     try:

@@ -91,7 +91,7 @@ class Batcher:
 
     def _entrywise(self, node: Expression, args: list[Any]) -> Any:
         flat = [
-            self._picked(image, np.broadcast_to(_places(arg), node.shape), arg.size)
+            self._picked(image, _places(arg) + np.zeros(node.shape, dtype=int), arg.size)
             for image, arg in zip(args, node.args, strict=True)
         ]
         atom = node.copy([_expression(entries) for entries in flat])

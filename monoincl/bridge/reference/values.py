@@ -1,6 +1,8 @@
 """Values and derivatives of CVXPY trees, by CVXPY's own numerics."""
 
 import contextlib
+import functools
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -58,6 +60,30 @@ class Point:
         return numeric(node, [self._known[id(arg)][1] for arg in node.args])
 
 
+def entries_named(targets: list[Expression]) -> dict[cp.Variable, Array]:
+    """The flat places that variables and slices name, with a symmetric variable's mirror images."""
+    found: dict[cp.Variable, list[Array]] = {}
+    for target in targets:
+        (variable,) = trees.variables([target])
+        named = Point({variable.id: _places(variable.shape)})(target).astype(int).ravel()
+        found.setdefault(variable, []).append(named)
+        if variable.ndim == 2 and variable.is_symmetric():
+            rows, columns = np.divmod(named, variable.shape[0])
+            found[variable].append(columns * variable.shape[0] + rows)
+    return {variable: np.unique(np.concatenate(parts)) for variable, parts in found.items()}
+
+
+def masks_of(targets: list[Expression]) -> dict[int, Array]:
+    """The same entries, as a mask for each variable's id."""
+    named = entries_named(targets).items()
+    return {v.id: np.asarray(np.isin(_places(v.shape), places)) for v, places in named}
+
+
+@functools.lru_cache(maxsize=4)
+def _places(shape: tuple[int, ...]) -> Array:
+    return np.arange(math.prod(shape), dtype=float).reshape(shape)
+
+
 def dense(value: Any) -> Array:
     return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
 
@@ -106,6 +132,8 @@ def pull_back(node: Expression, args: list[Any], position: int, weights: Array) 
 def _summed_to(array: Array, shape: tuple[int, ...]) -> Array:
     """The adjoint of broadcasting."""
     size = int(np.prod(shape))
+    if size == 1:
+        return np.reshape(np.sum(array), shape)
     places = np.broadcast_to(np.arange(size).reshape(shape), np.shape(array))
     return np.bincount(places.ravel(), np.ravel(array), size).reshape(shape)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from monoincl.atoms.model import Model
 from monoincl.bridge.reference.values import NoReference, Point
+from monoincl.diagnostics.verification import far_moves
 from monoincl.diagnostics.verification.instance import Instance
 from monoincl.diagnostics.verification.report import Check, Report
 from monoincl.diagnostics.verification.responses import Responses
@@ -26,6 +27,7 @@ _ROUTES = {
     "saddle": ("each side's best response", "duality gap"),
 }
 _GAP = ("the gap function", "gap")
+_FAR = "gain from a long move"
 _INFEASIBLE = "no point meets the constraints"
 _BY_SLOPES = "CVXPY cannot state every term: it took their slopes"
 
@@ -72,17 +74,21 @@ def verify(
             if claims_none:
                 return _check_no_solution(Instance(model, counts[0], rng), answer)
             scales = Scales.at(pilot, answer, rng)
+            responses = Responses(pilot, answer, scales)
+            suspects = far_moves.suspects(responses, rng)
             if pilot.sampled:
-                return _check_sampled(model, answer, scales, tol or _SAMPLED_TOL, counts, rng)
-            responses, value = Responses(pilot, answer, scales), getattr(result, "value", None)
-            return _check_exact(responses, value, max(tol or _EXACT_TOL, 1e-8), route)
+                return _check_sampled(responses, suspects, tol or _SAMPLED_TOL, counts, rng)
+            value = getattr(result, "value", None)
+            return _check_exact(responses, suspects, max(tol or _EXACT_TOL, 1e-8), value)
         except NoReference as reason:
             return Report(False, route, notes=[str(reason)], conclusive=False)
 
 
-def _check_exact(responses: Responses, stated: float | None, tol: float, route: str) -> Report:
+def _check_exact(
+    responses: Responses, suspects: list[Values], tol: float, stated: float | None
+) -> Report:
     instance, answer, model = responses.instance, responses.answer, responses.instance.model
-    step = responses.step()
+    route, step = _route(model), responses.step()
     if step is None:
         return Report(False, route, notes=[_INFEASIBLE])
     moves = _moves(step, answer, responses.scales)
@@ -102,6 +108,8 @@ def _check_exact(responses: Responses, stated: float | None, tol: float, route: 
     allowed, notes = 100 * tol * responses.total_force, []
     if np.isfinite(own - least):
         checks[_ROUTES.get(model.kind, _GAP)[1]] = Check(own - least, allowed)
+    if suspects:
+        checks[_FAR] = Check(far_moves.surest([far_moves.gains(responses, suspects)]), allowed)
     if model.sense and stated is not None:
         value = own if whole else Point(answer)(instance.costs[0].expr).item()
         if np.isfinite(value):
@@ -115,9 +123,8 @@ def _check_exact(responses: Responses, stated: float | None, tol: float, route: 
 
 
 def _check_sampled(
-    model: Model,
-    answer: Values,
-    scales: Scales,
+    pilot: Responses,
+    suspects: list[Values],
     tol: float,
     counts: list[int],
     rng: np.random.Generator,
@@ -126,11 +133,13 @@ def _check_sampled(
 
     A close call is repeated with the next of `counts`.
     """
+    model, answer, scales = pilot.instance.model, pilot.answer, pilot.scales
     for count in counts:
         route = f"{_route(model)}, on {_REPLICATES} fresh averages of {count:,} draws"
-        moves = []
+        moves, gains = [], []
         for _ in range(_REPLICATES):
             responses = Responses(Instance(model, count, rng), answer, scales)
+            gains += [far_moves.gains(responses, suspects)] if suspects else []
             if (step := responses.step()) is not None:
                 moves.append(_moves(step, answer, scales))
         if not moves:
@@ -143,7 +152,10 @@ def _check_sampled(
             break
     notes = [f"{noise:.2g} of that allowance is this check's own noise"]
     notes += [_BY_SLOPES] * responses.linearized
-    return _report(route, {"relative step": Check(found, 5 * tol + noise)}, notes)
+    checks = {"relative step": Check(found, 5 * tol + noise)}
+    if suspects:
+        checks[_FAR] = Check(far_moves.surest(gains), 5 * tol * pilot.total_force)
+    return _report(route, checks, notes)
 
 
 def _noise(errors: Array) -> float:

@@ -9,9 +9,8 @@ import numpy as np
 
 from monoincl.atoms import pieces
 from monoincl.atoms.model import Model
-from monoincl.bridge import trees
 from monoincl.bridge.reference.averages import Averager
-from monoincl.bridge.reference.values import Point
+from monoincl.bridge.reference.values import Point, masks_of
 from monoincl.bridge.trees import Expression
 from monoincl.numerics.matrices import Array
 
@@ -58,14 +57,20 @@ class Instance:
         self.sampled = self._simulated or self._average.sampled
         self.work = self._average.work + _SIMULATOR_WORK * self._simulated
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether it is a game whose players share no constraint."""
+        return self.model.kind == "game" and all(limit.own is not None for limit in self.limits)
+
     def _add(self, piece: pieces.Piece) -> None:
         average, weight = self._average, piece.weight
         match piece:
             case pieces.Function(cost=cost, owned=owned):
                 cost = average(cost)
-                self.costs.append(Cost(cost if weight == 1 else weight * cost, _masks(owned)))
+                own = masks_of(owned) if owned else None
+                self.costs.append(Cost(cost if weight == 1 else weight * cost, own))
             case pieces.Region(constraints=constraints, owned=owned):
-                own = _masks(owned) if constraints else None
+                own = masks_of(owned) if constraints and owned else None
                 self.limits += [Limit(c, [average(a) for a in c.args], own) for c in constraints]
             case pieces.ExpressionField(target=target, value=value):
                 value = average(value)
@@ -125,23 +130,3 @@ def summands(expr: Expression) -> list[tuple[float, Expression]]:
         else:
             found.append((sign, node))
     return found
-
-
-def entries_of(target: Expression) -> tuple[cp.Variable, Array]:
-    """The variable under a slice, and the flat places of the slice's entries."""
-    (variable,) = trees.variables([target])
-    places = np.arange(variable.size, dtype=float).reshape(variable.shape)
-    return variable, Point({variable.id: places})(target).astype(int).ravel()
-
-
-def _masks(owned: list[Expression] | None) -> Masks:
-    if owned is None:
-        return None
-    masks: dict[int, Array] = {}
-    for variable, places in map(entries_of, owned):
-        mask = masks.setdefault(variable.id, np.zeros(variable.shape, dtype=bool))
-        mask.flat[places] = True
-    for variable in trees.variables(owned):
-        if variable.ndim == 2 and variable.is_symmetric():
-            masks[variable.id] = masks[variable.id] | masks[variable.id].T
-    return masks

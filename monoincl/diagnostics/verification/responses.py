@@ -16,7 +16,7 @@ from monoincl.bridge.reference.convexify import Convexifier
 from monoincl.bridge.reference.copies import mirror
 from monoincl.bridge.reference.values import NoReference, Point, solve, values_kept
 from monoincl.bridge.trees import Expression
-from monoincl.diagnostics.verification.instance import Instance, Masks
+from monoincl.diagnostics.verification.instance import Instance, Masks, summands
 from monoincl.diagnostics.verification.scales import Scales, Values, rms
 from monoincl.numerics.matrices import Array
 
@@ -58,7 +58,7 @@ class Responses:
         """Where a proximal step from the answer ends. None if there is no feasible point."""
         pull = sum(
             cp.sum_squares(cp.multiply(np.sqrt(self.scales.force[key] / self._force), move))
-            for key, move in self._moves().items()
+            for key, move in self._moves(self.answer).items()
         )
         if self.instance.resolvents:
             return self._step_by_splitting(self._cost + pull / 2)
@@ -69,27 +69,45 @@ class Responses:
 
     def best(self, *, nearby: bool) -> tuple[str, Values | None]:
         """CVXPY's status and solution. `nearby` keeps each entry within its reach of the answer."""
-        box = [cp.abs(move) <= 1 for move in self._moves().values()] if nearby else []
+        box = [cp.abs(move) <= 1 for move in self._moves(self.answer).values()] if nearby else []
         return self._solve(cp.Problem(cp.Minimize(self._cost), self._constraints + box))
 
-    def cost(self, values: Values) -> float:
-        """The true costs, each with only its owner's entries moved to `values`."""
+    def nearest(self, values: Values) -> Values | None:
+        """The feasible point that is nearest to `values`."""
+        moves = [cp.vec(move, order="C") for move in self._moves(values).values()]
+        distance = cp.norm(cp.hstack(moves))
+        return self._solve(cp.Problem(cp.Minimize(distance), self._constraints))[1]
+
+    def costs(self, values: Values, *, unproved: bool = False) -> Array:
+        """The true costs, each with only its owner's entries moved to `values`.
+
+        `unproved` keeps only the summands that are not convex by CVXPY's rules.
+        """
         point = self._point(values)
-        return float(sum(point(term).item() for term in self._terms))
+        if not unproved:
+            return np.array([point(term).item() for term in self._terms])
+        parts = [[sign * part for sign, part in summands(term)] for term in self._terms]
+        return np.array([sum(point(p).item() for p in ps if not p.is_convex()) for ps in parts])
+
+    def cost(self, values: Values) -> float:
+        return float(self.costs(values).sum())
+
+    def towards(self, values: Values, share: float) -> Values:
+        return {key: x + share * (values[key] - x) for key, x in self.answer.items()}
 
     def least_cost_towards(self, values: Values) -> float:
         """SciPy searches the segment from the answer, for costs that CVXPY cannot state."""
 
         def along(share: float) -> float:
-            between = {key: x + share * (values[key] - x) for key, x in self.answer.items()}
-            return float(np.nan_to_num(self.cost(between), nan=np.inf, posinf=np.inf))
+            cost = self.cost(self.towards(values, share))
+            return cost if np.isfinite(cost) else np.inf
 
         found = minimize_scalar(along, bounds=(0, 1), method="bounded", options={"xatol": 1e-4})
         return min(float(found.fun), along(1.0), along(0.0))
 
-    def _moves(self) -> dict[int, Expression]:
+    def _moves(self, start: Values) -> dict[int, Expression]:
         reach = self.scales.reach
-        return {k: cp.multiply(1 / reach[k], x - self.answer[k]) for k, x in self._images.items()}
+        return {k: cp.multiply(1 / reach[k], x - start[k]) for k, x in self._images.items()}
 
     def _point(self, values: Values) -> Point:
         return Point(values | {self._copies[k].id: x / self._units[k] for k, x in values.items()})

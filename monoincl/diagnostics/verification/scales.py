@@ -8,15 +8,9 @@ import numpy as np
 
 from monoincl.bridge import trees
 from monoincl.bridge.reference.copies import bounds
-from monoincl.bridge.reference.values import NoReference, Point
+from monoincl.bridge.reference.values import NoReference, Point, masks_of
 from monoincl.bridge.trees import Expression
-from monoincl.diagnostics.verification.instance import (
-    Cost,
-    Field,
-    Instance,
-    entries_of,
-    summands,
-)
+from monoincl.diagnostics.verification.instance import Cost, Field, Instance, summands
 from monoincl.numerics.matrices import Array
 
 Values = dict[int, Array]
@@ -47,8 +41,7 @@ class Scales:
         forces = np.concatenate([value.ravel() for value in force.values()])
         common = rms(forces[forces > 0]) if forces.any() else 1.0
         # Players who share no constraint may each count their costs in a unit of their own.
-        apart = all(term.own is not None for term in [*instance.costs, *instance.limits])
-        apart = apart and instance.model.kind == "game"
+        apart = instance.is_separable
         return cls(reach, {k: np.where((f > 0) & apart, f, common) for k, f in force.items()})
 
 
@@ -106,9 +99,7 @@ class _Prober:
     def force_of(self, term: Cost | Field) -> tuple[Values, float]:
         """The entries that it acts on, and its typical force on one."""
         if isinstance(term, Field):
-            variable, places = entries_of(term.target)
-            masks = {variable.id: np.zeros(variable.shape, dtype=bool)}
-            masks[variable.id].flat[places] = True
+            masks = masks_of([term.target])
             return masks, self._size(partial(_field_slopes, term), masks)
         masks = term.own or {v.id: np.ones(v.shape, dtype=bool) for v in term.expr.variables()}
         parts = [part for _, part in summands(term.expr) if part.variables()]
