@@ -70,7 +70,10 @@ if __name__ == "__main__":
     files = parser.parse_args().files
     if len(files) not in (0, 2):
         parser.error("give two files: the network, then its trips")
-    roads = build(read_tntp(*files) if files else BRAESS)
+    try:
+        roads = build(read_tntp(*files) if files else BRAESS)
+    except mi.ModelError as error:
+        parser.error(str(error))
     result = roads.problem.solve()
     print(result)
     print("link flows:", np.round(result[roads.flow], 2))
