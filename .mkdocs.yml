@@ -24,6 +24,7 @@ nav:
   - Solving:
       - Reading a result: results.md
       - The automatic method: auto.md
+      - Sampling: sampling.md
       - Methods and guarantees: methods.md
       - Scaling out: scaling-out.md
   - Evidence:

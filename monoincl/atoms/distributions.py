@@ -19,7 +19,7 @@ class Distribution:
     """`least` and `most` bound every entry of a draw, as far as the support shows."""
 
     def __init__(self, source: Any, shape: Shape | None, name: str | None) -> None:
-        self.source, self.name = source, name or _family(source)
+        self.source, self.name = source, name or f"Random({_family(source)})"
         self.univariate = hasattr(source, "support")
         try:
             self.own_shape, self.least, self.most = self._survey()

@@ -66,8 +66,9 @@ RANDOMNESS = [
      lambda: mean_of(sampler(lambda rng, n: rng.normal(size=n), nonneg=True))),
     (r"`load\[0\]` is declared nonneg, but its sampler drew -",
      lambda: mean_of(*mi.joint(named(lambda rng, n: (rng.normal(size=n),)), nonneg=True))),
-    ("`gamma` has no parameters", lambda: mi.Random(st.gamma)),
-    ("`norm` has a parameter that is NaN or out of range", lambda: mi.Random(st.norm(0, -1))),
+    (r"`Random\(gamma\)` has no parameters", lambda: mi.Random(st.gamma)),
+    (r"`Random\(norm\)` has a parameter that is NaN or out of range",
+     lambda: mi.Random(st.norm(0, -1))),
     (r"has shape \(2,\), which cannot fill shape=\(3,\)", lambda: mi.Random(st.norm([0, 1]), 3)),
     ("of type list. For a table of data, use mi.empirical", lambda: mi.Random([1, 3])),
 ]  # fmt: skip
