@@ -20,8 +20,8 @@ from monoincl.solvers.driver import checked_seed
 Function = Callable[[Array], Array]
 
 _LARGEST_WRITTEN_OUT = 1000
-# How far rounding, or a cone solver, may leave a point outside its set.
-_SLACK = 1e-7
+# How far a point may seem to lie outside its set: by rounding, and by a cone solver's projection.
+_SLACK, _SOLVER_SLACK = 1e-7, 1e-4
 
 
 @dataclass(frozen=True)
@@ -134,15 +134,19 @@ class _Search:
     """From above by a concave program, and from below by points of the operator's graph."""
 
     def __init__(self, program: Program, V: Function, x: Array, center: Array, radius: float):
-        self.program, self.V, self.given, self.center, self.radius = program, V, x, center, radius
-        self.x = _into_domain(program, x)
+        self.program, self.V, self.center, self.radius = program, V, center, radius
+        self.x, self.closed_form = _into_domain(program, x), program.certain.T.closed_form
+        self.size = max(np.abs(self.x).max(), np.abs(center).max()) or 1.0
+        slack = _SLACK if self.closed_form else _SOLVER_SLACK
+        self.outside = np.abs(self.x - x).max() > slack * self.size
+        if not (self.closed_form or self.outside):
+            self.x = np.clip(x, *program.certain.T.domain)
         self.value = V(self.x)
         if not np.isfinite(self.value).all():
             raise ModelError("V is not finite at this point, so it has no gap.")
 
     def bounds(self) -> tuple[float, float]:
-        size = max(np.abs(self.x).max(), np.abs(self.center).max()) or 1.0
-        if np.abs(self.x - self.given).max() > _SLACK * size:
+        if self.outside:
             # The normals at the nearest point of the domain are as long as one likes.
             return (np.inf if self._is_near(self.x) else -np.inf), np.inf
         curvature = self._curvature()
@@ -178,7 +182,7 @@ class _Search:
                 return None
             width = 1 + np.abs(self.x).max()
             matrix = mx.dense(matrix).copy() if matrix.shape[0] else np.zeros(2 * [program.size])
-            for index in np.flatnonzero(read):
+            for index in np.flatnonzero(read).tolist():
                 moved = self.x + width * np.eye(1, program.size, index)[0]
                 matrix[:, index] = (self.V(moved) - self.value) / width
         symmetric = (matrix + matrix.T) / 2
@@ -193,8 +197,8 @@ class _Search:
     def _lower_bound(self, maximizer: Array | None) -> float:
         """The best value on rays from x: toward the bound's maximizer, and along a step."""
         x, T = self.x, self.program.certain.T
-        size = max(np.abs(x).max(), np.abs(self.center).max()) or 1.0
-        step = size / (np.abs(self.value).max() or 1.0)
+        step = self.size / (np.abs(self.value).max() or 1.0)
+        short = step * (SHORT_STEP if self.closed_form else 1e-3)
         ends = [self.program.resolvent(x - s * step * self.value, s * step) for s in (1e-3, 1, 1e3)]
         ends += [self.center] if maximizer is None else [self.center, maximizer]
         flat = T.in_box.copy()
@@ -203,7 +207,6 @@ class _Search:
 
         def attained(end: Array, share: float) -> float:
             argument = x + share * (end - x)
-            short = SHORT_STEP * step
             p = self.program.resolvent(argument, short)
             if not self._is_near(p):
                 return -np.inf

@@ -87,6 +87,10 @@ def _spelled(part: Resolvent, p: Expression, x: Array) -> Pairing | None:
     if isinstance(part, NegativeEntropy):
         logarithms = (part.weights * np.maximum(x, 0)) @ cp.log(p)
         return Pairing(logarithms + part.weights @ (cp.entr(p) + x - p))
+    if isinstance(part, BySolver):
+        cost, constraints = _cone_program(part, p)
+        at_x = cp.Problem(cp.Minimize(cost), [*constraints, p == x]).solve(cp.CLARABEL)
+        return Pairing(at_x - cost, constraints, exact=False) if np.isfinite(at_x) else None
     return None
 
 
@@ -151,8 +155,8 @@ def _as_set(part: Resolvent, p: Expression) -> list[Any] | None:
         sums = mx.selection(labels_of(part.groups), part.groups.size, part.magnitudes.normal).T
         return [sums @ cp.abs(p) <= part.magnitudes.levels]
     if isinstance(part, SecondOrderCones):
-        ends = zip(starts_of(part.sizes), np.cumsum(part.sizes), strict=True)
-        return [cp.norm(p[start + 1 : end]) <= p[start] for start, end in ends]
+        heights = starts_of(part.sizes)
+        return [_norms(p[np.delete(np.arange(part.size), heights)], part.sizes - 1) <= p[heights]]
     if isinstance(part, ExponentialCones):
         return [cp.ExpCone(p[0::3], p[1::3], p[2::3])]
     if isinstance(part, PowerCones):
@@ -160,16 +164,18 @@ def _as_set(part: Resolvent, p: Expression) -> list[Any] | None:
     if isinstance(part, OfEigenvalues | OfSingularValues):
         return _spectral_set(part, p)
     if isinstance(part, BySolver) and not part.program.cost.any():
-        program = part.program
-        extra = program.cost.size - part.width
-        rows = (
-            program.matrix @ (cp.hstack([p, cp.Variable(extra)]) if extra else p) + program.offset
-        )
-        ends = np.cumsum([cone.size for cone in program.cones])
-        cones = zip(program.cones, ends, strict=True)
-        found = [_as_set(cone, rows[end - cone.size : end]) for cone, end in cones]
-        return None if None in found else [c for group in found for c in group or ()]
+        return _cone_program(part, p)[1]
     return None
+
+
+def _cone_program(part: BySolver, inputs: Expression) -> tuple[Expression, list[Any]]:
+    """Its cost and its constraints."""
+    program, extra = part.program, part.program.cost.size - part.width
+    unknowns = cp.hstack([inputs, cp.Variable(extra)]) if extra else inputs
+    rows, constraints = program.matrix @ unknowns + program.offset, []
+    for cone, end in zip(program.cones, np.cumsum([c.size for c in program.cones]), strict=True):
+        constraints += _as_set(cone, rows[end - cone.size : end]) or []
+    return program.cost @ unknowns, constraints
 
 
 def _in_polar_cone(cone: Resolvent, p: Expression) -> list[Any] | None:

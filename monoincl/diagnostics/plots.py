@@ -68,7 +68,7 @@ def _finish(ax: Any, against: str, along: Array, title: str, *, logarithmic: boo
 
     if logarithmic:
         ax.set_yscale("log")
-    if along.size and along.max() > 100 * along[along > 0].min(initial=np.inf):
+    if along.any() and along.max() > 100 * along[along > 0].min():
         ax.set_xscale("log", nonpositive="mask")
     elif against != "seconds" and ax.get_xscale() == "linear":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

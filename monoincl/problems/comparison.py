@@ -106,7 +106,7 @@ def compare(
     if max_iters is None and max_samples is None and time_limit is None:
         sampled = problem.compile().sampled
         max_iters, max_samples = (None, _SAMPLES) if sampled else (_ITERATIONS, None)
-    budget: dict[str, Any] = {
+    settings: dict[str, Any] = {
         "tol": 0,
         "max_iters": max_iters,
         "max_samples": max_samples,
@@ -117,10 +117,10 @@ def compare(
     results: dict[str, list[Result]] = {name: [] for name in named}
     for name, method in named.items():
         for seed in seeds:
-            settings = budget | {"seed": seed, "start": start(seed) if callable(start) else start}
+            settings.update(seed=seed, start=start(seed) if callable(start) else start)
             if not results[name]:
                 # Kernels load on first use, which no method should be timed for.
-                problem.solve(method, **settings | {"max_iters": 1})
+                problem.solve(method, **dict(settings, max_iters=1))
             states: list[State] = []
             result = problem.solve(method, callback=_recorder(states, wanted), **settings)
             runs[name].append(_columns(states, result, measure))

@@ -22,7 +22,7 @@ _BATCHES, _BATCH = 64, 16
 class Bounds:
     """Bounds on ``E‖X - x*‖²`` for the last iterate.
 
-    `contraction` is the paper's ``q``. `distance` and `noise` are as given to `bounds`, or as found.
+    `contraction` is the paper's ``q``. `distance` and `noise` are those that `bounds` used.
     """
 
     contraction: float

@@ -62,7 +62,7 @@ class Setting:
 
 
 def _values(name: str, parameter: Any) -> Array:
-    """Far out, k is a float so that powers overflow and end, and ranges are left to the theorems."""
+    """Far out, k is a float, so that a power overflows and ends. The theorems check the ranges."""
     if not callable(parameter):
         return np.full(len(PLACES), float(parameter))
     values = [value_at(name, parameter, 1)]

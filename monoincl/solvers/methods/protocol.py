@@ -8,9 +8,10 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from monoincl.errors import ModelError
+from monoincl.errors import ModelError, MonotonicityWarning, warn
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.driver import Answer, Options, Run, Stop
+from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.methods.judges import ExactJudge, judge_sampled, unmeasured
 from monoincl.solvers.methods.oracles import HasConstants, Oracles
 from monoincl.solvers.monotonicity import Inspector
@@ -56,7 +57,7 @@ def _is_point(point: Any, run: Run) -> bool:
 
 
 def _is_bounded(point: Array) -> bool:
-    return bool(np.abs(point).max() < 1e100)
+    return bool(np.abs(point).max() < 1e150)
 
 
 class _Watch:
@@ -66,14 +67,15 @@ class _Watch:
     """
 
     def __init__(self, run: Run, model: Oracles) -> None:
-        self._run, self._sampler = run, model._sampler
+        self._run, self._model, self._sampler = run, model, model._sampler
         self.iteration_due, self.samples_due, self._judged_samples = 0.0, math.inf, 0
         self._visited = [model.start]
         self._marks: list[tuple[int, int, float, Answer]] = []
         self._least = run.best = unmeasured(model.start)
         if self._sampler is None:
             self._judge_exact = ExactJudge(run.program.certain, self._visited)
-            Inspector(run.program).survey(self._judge_exact.first)
+            self._inspector = Inspector(run.program)
+            self._inspector.survey(self._judge_exact.first)
 
     def check(self, output: Any) -> None:
         run = self._run
@@ -95,7 +97,22 @@ class _Watch:
             self._least = min(self._least, answer, key=lambda each: each.residual)
         run.tick(point, answer.residual if answer.residual < math.inf else math.nan)
         if answer.residual <= run.tol > 0:
+            self._inspect(point)
             raise Stop("solved")
+
+    def _inspect(self, point: Array) -> None:
+        """A zero of an operator that is not monotone need not be the answer that was meant."""
+        program = self._run.program
+        if program.monotone:
+            return
+        if self._sampler is None:
+            if not program.affine:
+                self._inspector.inspect(Gauge(program.certain, point))
+        elif self._model._constants.least_slope < 0:
+            warn(
+                "V is not monotone: its mean has a negative slope. There may be other solutions.",
+                MonotonicityWarning,
+            )
 
     def finish(self, output: Any, status: str) -> str:
         run, point = self._run, self._copy(output)
@@ -150,7 +167,8 @@ class _Watch:
             else:
                 seed = None if run.options.seed is None else run.options.seed + 2**64 * (index + 1)
                 apart = Run(run.program, answer.point, Options(seed=seed), None)
-                count = int(np.clip(samples, _FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS))
+                share = 0.25 if self._sampler.random.simulators else 1.0
+                count = int(np.clip(share * samples, _FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS))
                 answer = judge_sampled(Sampler(apart), answer.point, count, self._visited)
         self._marks[index] = iteration, samples, seconds, answer
         return answer
