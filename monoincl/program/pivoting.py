@@ -12,7 +12,9 @@ from monoincl.numerics.jit import jit
 from monoincl.numerics.matrices import Array
 
 _KEPT_BASES = 96
-_FEASIBLE, _CANCELLED, _LEAST_PIVOT = 1e-7, 1e-11, 1e-9
+_CANCELLED, _LEAST_PIVOT = 1e-11, 1e-9
+# Rows are relaxed by this share of their terms, since a first stage is feasible only to rounding.
+_FEASIBLE = 3e-8
 
 
 class Tableau:
@@ -30,7 +32,8 @@ class Tableau:
         read[-1] = True
         self.used = np.flatnonzero(read[:-1])
         columns, rows = _equilibration(hessian, matrix)
-        hessian, matrix = hessian * np.outer(columns, columns), matrix * np.outer(rows, columns)
+        hessian = hessian * np.outer(columns, columns)
+        matrix = matrix * np.outer(rows, columns)
         costs, sides = costs[:, read] * columns[:, None], sides[:, read] * rows[:, None]
 
         pairs, size = np.flatnonzero(~equal), len(hessian)
@@ -40,7 +43,9 @@ class Tableau:
         room = np.hstack([-nonbasic * tight[:, None], sides])
         prices = np.hstack([nonbasic * ~tight[:, None], 0 * sides])
         pulls = -matrix.T @ prices - np.hstack([np.zeros((size, pairs.size)), costs])
-        system = np.block([[hessian, matrix[tight].T], [matrix[tight], np.diag(0.0 * tight[tight])]])
+        system = np.block(
+            [[hessian, matrix[tight].T], [matrix[tight], np.diag(0.0 * tight[tight])]]
+        )
         right = np.vstack([pulls, room[tight]])
         inverse = np.linalg.pinv(system, rcond=1e-13)
         solution = _product(_without_dust(inverse), right)
@@ -65,14 +70,17 @@ class Tableau:
 
 
 def _equilibration(hessian: Array, matrix: Array) -> tuple[Array, Array]:
-    """Ruiz's scaling of the variables and the rows, so that thresholds on pivots make sense."""
-    columns, rows = np.ones(len(hessian)), np.ones(len(matrix))
-    for _ in range(10):
-        scaled = np.abs(matrix) * np.outer(rows, columns)
-        stacked = np.vstack([np.abs(hessian) * np.outer(columns, columns), scaled])
-        for scale, norms in ((columns, stacked.max(axis=0)), (rows, scaled.max(axis=1))):
-            scale /= np.sqrt(np.where(norms > 0, norms, 1.0))
-    return columns, rows
+    """Factors for the variables and the rows, so that thresholds on pivots make sense.
+
+    Least squares on logarithms gives the same scaled data whatever the user's units.
+    """
+    size = len(hessian)
+    system = np.abs(np.block([[hessian, matrix.T], [matrix, np.zeros((len(matrix),) * 2)]]))
+    present = (system > 0).astype(float)
+    logs = np.log(system, out=np.zeros_like(system), where=system > 0)
+    normal = present + np.diag(present.sum(axis=1) + 1e-9)
+    factors = np.exp(linalg.solve(normal, -logs.sum(axis=1), assume_a="pos"))
+    return factors[:size], factors[size:]
 
 
 def _first_basis(hessian: Array, matrix: Array, equal: Array) -> Array:
@@ -110,7 +118,7 @@ def _solve_batch(first: Array, us: Array, used: Array, results: Array) -> Array:
         u, home = us[draw], -1
         # Where draws seldom share a basis, looking for one costs more than it saves.
         for index in range(count if 8 * hits + 4 * _KEPT_BASES > draw else 0):
-            if _is_optimal(bases, index, pairs, u):
+            if _is_optimal(bases, index, pairs, u, 3 * _FEASIBLE):
                 home, hits = index, hits + 1
                 break
         if home < 0:
@@ -119,7 +127,7 @@ def _solve_batch(first: Array, us: Array, used: Array, results: Array) -> Array:
             home = min(count, len(bases) - 1)
             ended = _lemke(table, labels, u)
             bases[home] = table[:, pairs + 1 : -1]
-            if not (ended and _is_optimal(bases, home, pairs, u)):
+            if not (ended and _is_optimal(bases, home, pairs, u, 100 * _FEASIBLE)):
                 unsolved[draw], count = True, home
                 continue
             if count == 0:
@@ -145,13 +153,13 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @jit
-def _is_optimal(bases: Array, index: int, pairs: int, u: Array) -> bool:
+def _is_optimal(bases: Array, index: int, pairs: int, u: Array, slack: float) -> bool:
     for row in range(pairs):
         value = size = 0.0
         for j in range(u.size):
             value += bases[index, row, j] * u[j]
             size += abs(bases[index, row, j] * u[j])
-        if value < -_FEASIBLE * size:
+        if value < -slack * size:
             return False
     return True
 
@@ -168,9 +176,8 @@ def _lemke(table: Array, labels: Array, u: Array) -> bool:
         for j in range(u.size):
             value += table[i, pairs + 1 + j] * u[j]
             size += abs(table[i, pairs + 1 + j] * u[j])
-        violated = value < -_FEASIBLE * size
-        table[i, -1], total = value if violated else max(value, 0.0), total + size
-        table[i, column] = -value if violated else 1e-3 * size
+        table[i, -1], total = value + _FEASIBLE * size, total + size
+        table[i, column] = -value if table[i, -1] < 0 else 1e-3 * size
     for i in range(pairs):
         # Irregular entries in the covering vector break the ties of degenerate programs.
         table[i, column] = (table[i, column] + 1e-7 * total / pairs) * (1 + (i * 0.618034) % 1)

@@ -49,5 +49,7 @@ def test_draws_without_a_solution_are_handed_back():
     costs, sides = np.array([[1.0, 0, 0]]), np.array([[0.0, 0, -1], [0, 1, 0]])
     matrix, thetas = np.array([[-1.0], [1]]), np.array([[1, 0.5], [-1, 2], [1, 2]])
     for count, expected in ((2, [True, False, False]), (1, [False, True, False])):
-        tableau = Tableau(np.zeros((1, 1)), costs, matrix[:count], sides[:count], np.zeros(count) > 0)
+        tableau = Tableau(
+            np.zeros((1, 1)), costs, matrix[:count], sides[:count], np.zeros(count) > 0
+        )
         assert tableau.add_to(np.zeros((3, 3)), thetas).tolist() == expected

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monoincl.errors import ModelError
+from monoincl.errors import ModelError, SecondStageFailure
 from monoincl.graph.tape import Draws
 from monoincl.numerics.matrices import Array
 from monoincl.program.random_part import RandomPart
@@ -115,6 +115,13 @@ class Sampler:
             self.spend(len(points) * sum(part.count for part in parts))
         return self._estimates(iter(parts), points, local=not self.random.simulators)
 
+    def probe(self, parts: Sequence[Part], point: Array) -> Array:
+        """The mean at a point of our own choosing, or NaN if a second stage fails there."""
+        try:
+            return self.again(parts, [point])[0].mean[:-1]
+        except SecondStageFailure:
+            return np.full(point.size, np.nan)
+
     def single_deviations(self, parts: Sequence[Part], point: Array) -> Array:
         """More deviations from kept parts, because a few would give rough error bars."""
         rows = []
@@ -171,6 +178,16 @@ class Sampler:
             spread = np.sqrt(sizes * groups / max(groups - 1, 1))
             estimates.append(Estimate(mean, (rows / sizes - mean) * spread, total))
         return estimates
+
+
+def has_ties(parts: Sequence[Part]) -> bool:
+    """Whether some kept draws share a value, which shows that their law has atoms."""
+    chunks = [draws for part in parts for draws in part.draws or ()]
+    for law in chunks[0]:
+        ranked = np.sort(np.vstack([np.hstack(draws[law]) for draws in chunks]), axis=0)
+        if ((ranked[1:] == ranked[:-1]) & (ranked[0] < ranked[-1])).any():
+            return True
+    return False
 
 
 def require_finite(estimate: Estimate) -> Estimate:

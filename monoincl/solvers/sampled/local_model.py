@@ -151,7 +151,7 @@ class LocalModel:
         try:
             reached = self._on_buffer(found.point)
         except SecondStageFailure:
-            if found.residual < 1e-5:
+            if found.residual < 1e-8:
                 raise
             reached = Estimate(base.mean * np.nan, base.deviations, base.count)
         surprise = (reached.mean - base.mean)[:-1] - self.slope @ move
@@ -160,7 +160,8 @@ class LocalModel:
         # Far from the solution the residual may be constant. A step is then progress if the
         # solution still lies ahead.
         onward = after < 1.02 * before and following @ move < 0
-        if after < 0.8 * before or onward or missed <= 0.7 * np.linalg.norm(pull * units):
+        trusted = missed <= 0.7 * np.linalg.norm(pull * units) and found.residual < 1e-3
+        if after < 0.8 * before or onward or trusted:
             self.point, self.element = found.point, found.element
             self.damping = max(self.damping / (10 if after < 0.5 * before else 3), _LEAST_DAMPING)
             return float(after / before), reached, following

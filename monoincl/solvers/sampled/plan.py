@@ -24,14 +24,15 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
     run.best = Answer(start, np.zeros(start.size), sampled_value=np.nan)
     reads = int(sampler.random.inputs().sum())
     needed = 2000 * reads if sampler.random.simulators else max(2 * reads, 16)
-    if pieces.local_model and reads <= _LARGEST_MODELLED and run.draws_left >= needed:
+    modelled = pieces.local_model and reads <= _LARGEST_MODELLED and run.draws_left >= needed
+    if modelled:
         run.pieces_used["local_model"] = None
         status = LocalModel(sampler, start, pieces, inspector).solve()
         if status is not None:
             return status
         start = run.best.point
     run.pieces_used["averaging"] = None
-    return Averaging(sampler, start, pieces, None).solve()
+    return Averaging(sampler, start, pieces, jagged=modelled).solve()
 
 
 def _feasible_start(sampler: Sampler, pieces: Auto) -> Array:
@@ -42,7 +43,9 @@ def _feasible_start(sampler: Sampler, pieces: Auto) -> Array:
     held = ~certain.is_dual | random.touched
     if not held.all():
         weights = 10 * held / Gauge(certain, start).units ** 2
-        search = Surrogate(certain, start, 0 * start, mx.diagonal(weights)).solve(run, start, pieces)
+        search = Surrogate(certain, start, 0 * start, mx.diagonal(weights)).solve(
+            run, start, pieces
+        )
         if search.status == "no_solution":
             run.evidence = search.evidence()
             raise Stop("no_solution")

@@ -12,6 +12,7 @@ from monoincl.solvers.sampled.batches import Estimate, Part, Sampler
 from monoincl.solvers.sampled.statistics import spread
 
 _SEARCH_DRAWS = 1024
+_ROUNDING = 1e-12
 
 
 @dataclass
@@ -32,7 +33,9 @@ class SlopeFinder:
         self.widths: Array | None = None
         self.basis = np.eye(active.size)
 
-    def __call__(self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array) -> Slopes:
+    def __call__(
+        self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
+    ) -> Slopes:
         """`base` is the estimate at `point` on these parts, and `reach` each entry's size.
 
         Wide differences span about the way that it takes to cancel `residual`.
@@ -152,4 +155,6 @@ class _WidthSearch:
 
 def _difference(above: Estimate, below: Estimate) -> Array:
     """The change of the mean, and a draw of that change's error."""
-    return np.array([above.mean - below.mean, above.slip - below.slip])
+    change = above.mean - below.mean
+    change[np.abs(change) < _ROUNDING * np.abs(above.mean)] = 0.0
+    return np.array([change, above.slip - below.slip])

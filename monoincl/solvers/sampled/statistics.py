@@ -19,10 +19,12 @@ class Tally:
     mean: Array
     variance: Array  # of each entry of the point
     covariance: Array  # of each entry of the point with its row of the mean
+    push: Array  # the force that moved the point there
 
     @classmethod
-    def of(cls, count: int, point: Array, mean: Array) -> "Tally":
-        return cls(count, point, mean, np.zeros(point.size), np.zeros(point.size))
+    def of(cls, count: int, point: Array, mean: Array, push: Array | None = None) -> "Tally":
+        zeros = np.zeros(point.size)
+        return cls(count, point, mean, zeros, zeros, zeros if push is None else push)
 
     def __add__(self, other: "Tally") -> "Tally":
         share = other.count / (self.count + other.count)
@@ -33,6 +35,7 @@ class Tally:
             self.mean + share * change,
             rest * (self.variance + share * move**2) + share * other.variance,
             rest * (self.covariance + share * move * change[:-1]) + share * other.covariance,
+            rest * self.push + share * other.push,
         )
 
 
@@ -54,32 +57,6 @@ def norm_quantile(deviations: Array) -> float:
         return float(variance)
     freedom = count**2 / ((gram / variance) ** 2).sum()
     return float(np.sqrt(variance * special.fdtri(freedom, freedom * max(0.9 * count, 1), 0.975)))
-
-
-def residual_bound(
-    known: Array, deviations: Array, count: float, rows: Array
-) -> tuple[float, float]:
-    """The relative size of the `known` error, and the 95% point of the noise of a mean.
-
-    The squared noise is taken as a scaled chi-square (Satterthwaite), over an estimated variance.
-    """
-    deviations = deviations[:, : rows.size]
-    scale = np.maximum(rows + spread(deviations), 1e-300)
-    relative = deviations / scale
-    gram = relative @ relative.T
-    noisy = max(np.count_nonzero(relative.any(axis=0)), 1)
-    bias = float(np.sqrt(((known / scale) ** 2).sum() / noisy))
-    variance = np.trace(gram) / len(gram)
-    if not variance > 0:
-        return bias, float(variance)
-    freedom = variance**2 / (gram**2).mean()
-    quantile = special.fdtri(freedom, freedom * max(0.9 * len(gram), 1), 0.975)
-    return bias, float(np.sqrt(variance * quantile / noisy / count))
-
-
-def enough_draws(count: float, tol: float) -> bool:
-    """The rule of three: an event rarer than ``3 / count`` may not have shown itself yet."""
-    return count * tol >= 3
 
 
 def unseen_events(count: float) -> float:

@@ -1,12 +1,18 @@
-"""The latest stretches of a run of iterates, and the error of their average."""
+"""The latest stretches of a run of iterates: their average, and how far to trust it."""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from monoincl.numerics.matrices import Array
+from monoincl.solvers.driver import Answer
+from monoincl.solvers.gauge import Candidate
+from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.statistics import Tally
+from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick
 
 _SHARES = (0.25, 0.55, 0.9)  # of all draws, for the averages that compete
-_KEPT, _GROUPS = 48, 16
+_KEPT, _GROUPS, _RECENT = 48, 16, 6
 
 
 class Tail:
@@ -14,38 +20,95 @@ class Tail:
         self.stretches: list[Tally] = []
         self.count = 0
 
-    def add(self, stretch: Tally) -> None:
-        self.stretches.append(stretch)
-        self.count += stretch.count
-        del self.stretches[: -max(self.lengths())]
+    def add(self, step: Tally) -> None:
+        self.count += step.count
+        if self.stretches and self.stretches[-1].count < self.count / _KEPT / 2:
+            self.stretches[-1] += step
+            return
+        self.stretches.append(step)
+        self.stretches = self.candidates()[-1]
         if len(self.stretches) > _KEPT:
             counts = np.array([stretch.count for stretch in self.stretches])
-            at = int(np.argmin((counts[1:] + counts[:-1])[:-2]))
-            self.stretches[at : at + 2] = [self.stretches[at] + self.stretches[at + 1]]
+            at = int(np.argmin((counts[1:] + counts[:-1])[:-1]))
+            self.stretches[at : at + 2] = [_pooled(self.stretches[at : at + 2])]
 
-    def lengths(self) -> list[int]:
+    def candidates(self) -> list[list[Tally]]:
         behind = np.cumsum([stretch.count for stretch in reversed(self.stretches)])
-        return sorted({int(np.searchsorted(behind, share * self.count)) + 1 for share in _SHARES})
+        lengths = {int(np.searchsorted(behind, share * self.count)) + 1 for share in _SHARES}
+        return [self.stretches[-length:] for length in sorted(lengths)]
 
-    def latest(self, length: int) -> list[Tally]:
-        return self.stretches[-length:]
 
-    def pooled(self, length: int) -> Tally:
-        first, *rest = self.latest(length)
-        return sum(rest, first)
+class Window:
+    """The answer that these stretches give. `settle` takes their average to a point to report."""
 
-    @staticmethod
-    def errors(stretches: list[Tally]) -> Array:
-        """Batch means, widened where neighbouring ones are alike, as they are under a trend."""
-        if len(stretches) < 5:
-            return np.full((1, stretches[0].point.size), np.nan)
-        groups = np.array_split(np.arange(len(stretches)), min(_GROUPS, len(stretches)))
-        tallies = [sum(stretches[at[0] + 1 : at[-1] + 1], stretches[at[0]]) for at in groups]
-        counts, points = np.array([t.count for t in tallies]), np.array([t.point for t in tallies])
-        shares, size = counts / counts.sum(), len(groups)
-        errors = (points - shares @ points) * np.sqrt(shares * size / (size - 3))[:, None]
-        squares = np.maximum((errors**2).sum(axis=0), 1e-300)
-        # The second term undoes the estimate's downward bias (Marriott and Pope, 1954).
-        likeness = (errors[1:] * errors[:-1]).sum(axis=0) / squares
-        likeness = np.clip(likeness + (1 + 4 * likeness) / size, 0.0, 0.95)
-        return errors * np.sqrt((1 + likeness) / (1 - likeness))
+    def __init__(
+        self,
+        stretches: list[Tally],
+        settle: Callable[[Tally], Candidate],
+        sizes: RowSizes,
+        deviations: Array,
+        affine: bool,
+    ) -> None:
+        self.stretches, self.sizes, self.affine = stretches, sizes, affine
+        self.tally = tally = _pooled(stretches)
+        found = settle(tally)
+        self.yardstick = yardstick = Yardstick(sizes, found.point, found.element, deviations)
+        self.noise, self.drift = yardstick.noise(tally.count), yardstick.size(tally.push)
+        self.slopes = np.abs(tally.covariance) / np.maximum(tally.variance, 1e-300)
+        move = found.point - tally.point
+        bound = self.noise + yardstick.known(found.value + tally.mean[:-1] + found.element)
+        bound += yardstick.displacement(move, self.slopes)
+        bound += 0.0 if affine else yardstick.mean_scatter(tally)
+        enlargement = float(tally.covariance.sum())
+        error = statistics.spread(deviations)[-1] / np.sqrt(tally.count)
+        self.answer = Answer(
+            found.point,
+            found.element,
+            max(bound, statistics.unseen_events(tally.count)),
+            tally.mean[-1] + tally.mean[:-1] @ move - enlargement / 2,
+            float(np.hypot(error, enlargement / 2)),
+            self._errors,
+        )
+
+    def coming_scatter(self, covariance: Array) -> Array:
+        """Each entry's scatter, once the tally has caught up with this covariance."""
+        recent = _pooled(self.stretches[-_RECENT:])
+        share = covariance / np.maximum(np.abs(recent.covariance), 1e-300)
+        return self.yardstick.scatter(recent) * np.minimum(share, 1.0)
+
+    def scatter_of_one_draw(self) -> float:
+        """Steps at the limit of stability scatter by this, over the size of the batch."""
+        return 0.25 * np.sqrt(self.sizes.coupling) * self.yardstick.size(self.yardstick.spread) ** 2
+
+    def sluggish(self, negligible: float) -> Array:
+        """A mask of the entries that move too slowly to cancel their noise."""
+        noise = self.yardstick.spread / np.sqrt(self.tally.count)
+        return np.abs(self.tally.push) > 0.3 * noise + negligible * self.yardstick.rows
+
+    def _errors(self) -> Array:
+        # Where the mean bends, the iterates lean to one side: at a kink, as far as they scatter.
+        lean = np.sqrt(self.tally.variance) * (not self.affine)
+        if not self.sizes.jagged:
+            bend = np.sqrt(self.sizes.coupling) * self.slopes * lean / self.yardstick.rows
+            lean *= np.minimum(bend, 1.0)
+        errors = _batch_means(self.stretches)
+        return errors + lean * np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)
+
+
+def _pooled(stretches: Sequence[Tally]) -> Tally:
+    return sum(stretches[1:], stretches[0])
+
+
+def _batch_means(stretches: list[Tally]) -> Array:
+    """Draws of the average's error, widened where neighbours are alike, as under a trend."""
+    if len(stretches) < 5:
+        return np.full((1, stretches[0].point.size), np.nan)
+    groups = np.array_split(np.arange(len(stretches)), min(_GROUPS, len(stretches)))
+    tallies = [_pooled(stretches[at[0] : at[-1] + 1]) for at in groups]
+    counts, points = np.array([t.count for t in tallies]), np.array([t.point for t in tallies])
+    shares, size = counts / counts.sum(), len(groups)
+    errors = (points - shares @ points) * np.sqrt(shares * size / (size - 3))[:, None]
+    likeness = (errors[1:] * errors[:-1]).sum(axis=0) / np.maximum((errors**2).sum(axis=0), 1e-300)
+    # The second term undoes the downward bias of a short series' autocorrelation.
+    likeness = np.clip(likeness + (1 + 4 * likeness) / size, 0.0, 0.95)
+    return errors * np.sqrt((1 + likeness) / (1 - likeness))

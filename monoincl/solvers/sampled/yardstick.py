@@ -5,22 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monoincl.errors import SecondStageFailure
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.batches import Estimate, Part, Sampler
+from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, has_ties
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate
+
+_FEW = 16
 
 
 @dataclass
 class RowSizes:
-    """`unseen` is the size of the random linear terms that the gauge's model leaves out."""
-
     gauge: Gauge
-    unseen: Array | float = 0.0
+    unseen: Array | float = 0.0  # the random linear terms that the gauge's model leaves out
+    coupling: float = 1.0  # how many entries of the point one random row reads
+    jagged: bool = False  # the mean itself may have kinks
 
 
 def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array, base: Estimate) -> RowSizes:
@@ -31,29 +32,33 @@ def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array, base: Es
     """
     certain = sampler.run.program.certain
     nothing = mx.from_entries([], (point.size, point.size))
-    forces = np.abs(base.mean[:-1]) + statistics.spread(base.deviations)[:-1]
+    rng, mean = np.random.default_rng(0), base.mean[:-1]
+
+    def change(move: Array) -> Array:
+        ends = [np.clip(end, *certain.T.domain) for end in (point + move, point - move)]
+        end = np.where(np.abs(ends[0] - point) > 0.9 * np.abs(ends[1] - point), *ends)
+        return np.abs(sampler.probe(parts, end) - mean)
 
     def response(direction: Array) -> Array:
-        changes = []
-        for width in (1e-7, 0.5):
-            ends = [np.clip(point + s * width * direction, *certain.T.domain) for s in (1, -1)]
-            end = np.where(np.abs(ends[0] - point) > 0.9 * np.abs(ends[1] - point), *ends)
-            try:
-                changes.append(np.abs(sampler.again(parts, [end])[0].mean - base.mean) / width)
-            except SecondStageFailure:
-                return np.zeros(point.size)
-        return mx.finite_part(np.fmin(*changes))[:-1]
+        narrow, wide = (change(width * direction) / width for width in (1e-7, 0.5))
+        return mx.finite_part(np.minimum(narrow, wide))
 
     # The part of a draw that is constant in the point is no larger than its value plus its growth.
-    constant = np.abs(base.mean[:-1]) + response(point)
-    gauge = Gauge(Surrogate(certain, point, np.maximum(constant, forces), nothing), point)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], point.size)
-    return RowSizes(gauge, response(signs * gauge.reach(point)))
+    constant = np.abs(mean) + response(point) + 0.01 * statistics.spread(base.deviations)[:-1]
+    gauge = Gauge(Surrogate(certain, point, constant, nothing), point)
+    direction = rng.choice([-1.0, 1.0], point.size) * gauge.reach(point)
+    sizes, reads = RowSizes(gauge, response(direction)), sampler.random.inputs()
+    sizes.jagged = sampler.random.kinked and has_ties(parts)
+    if reads.sum() > 2 * _FEW:
+        moved = reads & (np.cumsum(reads) % _FEW == 0)
+        still = (change(0.5 * direction * moved)[reads & ~moved] == 0).mean()
+        sizes.coupling = min(1 - _FEW * np.log(max(still, 1e-300)), reads.sum())
+    return sizes
 
 
 class Yardstick:
     def __init__(self, sizes: RowSizes, point: Array, element: Array, deviations: Array) -> None:
-        self.gauge, self.point = sizes.gauge, point
+        self.gauge, self.sizes, self.point = sizes.gauge, sizes, point
         self.deviations = deviations[:, : point.size]
         self.spread = statistics.spread(self.deviations)
         plain, whole = sizes.gauge.rows(point, element)
@@ -80,12 +85,22 @@ class Yardstick:
     def scatter(self, tally: Tally) -> Array:
         """Values taken at scattered points only lie in an enlargement of V at their mean.
 
-        Each entry's enlargement is set against its size, or the way over which V changes by the
-        noise of one draw.
+        A smooth mean errs by the square of its relative change over the scatter, and one with
+        kinks by that change itself. At a kink the change never shrinks, so a scatter that is
+        tiny beside the entry's size counts as small too.
         """
-        enlargement = np.abs(tally.covariance)
-        natural = self.spread**2 * tally.variance / np.maximum(enlargement, 1e-300)
-        return enlargement / np.maximum(self.gauge.reach(self.point) * self.rows + natural, 1e-300)
+        scatter, reach = np.sqrt(tally.variance), self.gauge.reach(self.point)
+        enlargement = np.abs(tally.covariance) / self.rows
+        change = enlargement / np.maximum(scatter, 1e-300)
+        way = scatter / np.maximum(change, 1e-100) + 0.01 * reach
+        # The scatter of all entries that a row reads adds up in it.
+        smooth = np.sqrt(self.sizes.coupling) * enlargement / way
+        return np.maximum(smooth, self.sizes.jagged * enlargement / (scatter + 0.1 * reach))
+
+    def displacement(self, move: Array, slopes: Array) -> float:
+        """The error of taking the random part as unchanged by `move`, given its own slopes."""
+        tiny = self.sizes.jagged * 0.1 * self.gauge.reach(self.point)
+        return self.size(slopes * move**2 / np.maximum(np.abs(move) + tiny, 1e-300))
 
     def mean_scatter(self, tally: Tally) -> float:
         return float(np.linalg.norm(self.scatter(tally)) / np.sqrt(self.noisy))

@@ -65,7 +65,13 @@ def least_squares(condition=1.0, size=82, rotated=True):
     features, label = mi.joint(recorder)
     problem = mi.minimize(mi.expectation(cp.square(features @ w - label)) / 2)
     return Case(
-        problem, w, truth, recorder, lambda A, b: np.linalg.solve(A.T @ A, A.T @ b), true_rows, 0.125
+        problem,
+        w,
+        truth,
+        recorder,
+        lambda A, b: np.linalg.solve(A.T @ A, A.T @ b),
+        true_rows,
+        0.125,
     )
 
 
@@ -131,7 +137,9 @@ def bilinear_saddle(size=10):
 
     def true_rows(point):
         x, y = np.split(point, 2)
-        terms = np.append(np.abs(matrix) @ np.abs(y) + np.abs(b), np.abs(x) @ np.abs(matrix) + np.abs(c))
+        terms = np.append(
+            np.abs(matrix) @ np.abs(y) + np.abs(b), np.abs(x) @ np.abs(matrix) + np.abs(c)
+        )
         noise = np.repeat(np.linalg.norm([y, x], axis=1), size)
         return np.append(matrix @ y + b, c - x @ matrix), terms, noise
 

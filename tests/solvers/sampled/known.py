@@ -133,7 +133,11 @@ def simulated(kinked):
 
 def random_yield():
     """Plant x at cost 1; a yield uniform on [1, 3] must cover 6, and buying costs 2."""
-    x, bought, crop = cp.Variable(nonneg=True), cp.Variable(nonneg=True), mi.Random(stats.uniform(1, 2))
+    x, bought, crop = (
+        cp.Variable(nonneg=True),
+        cp.Variable(nonneg=True),
+        mi.Random(stats.uniform(1, 2)),
+    )
     stage = cp.Problem(cp.Minimize(2 * bought), [crop * x + bought >= 6])
     return mi.minimize(x + E(mi.recourse(stage, [bought]))), x, 6 / np.sqrt(3)
 
@@ -156,7 +160,9 @@ def lands_million():
 
 
 def lands_three():
-    demands = mi.Random(lambda rng, n: [3, 3, 2] + np.outer(rng.choice(3, n, p=[0.3, 0.4, 0.3]), [2, 0, 0]))
+    demands = mi.Random(
+        lambda rng, n: [3, 3, 2] + np.outer(rng.choice(3, n, p=[0.3, 0.4, 0.3]), [2, 0, 0])
+    )
     return *lands(demands), np.array([8 / 3, 4, 10 / 3, 2])
 
 
