@@ -68,7 +68,13 @@ class Assembly:
             monotone=convex and all(field.monotone for field in parts.fields),
             convex_but_for_linear=convex and all(field.value.affine for field in parts.fields),
             unproved_costs=[(c.label, self._indices(c.own)) for c in parts.costs if not c.convex],
+            unpaired=self._unpaired(),
         )
+
+    def _unpaired(self) -> Array:
+        duals = [d.unknown for d in self._duals if d.term.own and not d.term.stated]
+        blocks = [*duals, *self._parts.private] if duals else []
+        return np.concatenate([np.zeros(0, dtype=np.int64), *map(self.layout.indices, blocks)])
 
     def _indices(self, own: derivative.Entries | None) -> Array:
         if own is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monoincl.compiler import balls, epigraphs, expectations
+from monoincl.compiler import balls, epigraphs, expectations, players
 from monoincl.compiler.blame import Sources
 from monoincl.compiler.costs import PartedCost
 from monoincl.compiler.memory import Memory
@@ -34,6 +34,7 @@ class Split:
     fields: list[Field] = field(default_factory=list)
     oracles: list[Oracle] = field(default_factory=list)
     objective: tuple[Affine, Affine] | None = None  # as stated, and as lifted
+    private: list[Unknown] = field(default_factory=list)  # added for a single owner
     notes: list[Placement] = field(default_factory=list)
 
 
@@ -47,12 +48,13 @@ class _Splitter:
         self.statement, self.expand, self.memory = statement, expand, memory
         self.signs = Signs(statement.terms)
         thresholds = sorted(statement.thresholds, key=lambda unknown: unknown.serial)
-        self.result = Split([*statement.unknowns, *thresholds])
+        self.result = Split([*statement.unknowns, *thresholds], private=thresholds)
         self._side_images: list[dict[Node, Affine]] = []
         for term in statement.terms:
             self._add(term)
         if statement.zero_sum:
             self._share_lifts()
+        self.result.composites = players.without_repeats(self.result.composites)
 
     def _add(self, term: Term) -> None:
         if isinstance(term, Oracle):
@@ -78,6 +80,7 @@ class _Splitter:
         else:
             self._add_cost(term, expr, scope)
         self.result.unknowns += scope.unknowns
+        self.result.private += scope.unknowns if scope.own else []
         self.result.composites += scope.constraints
         for name, nodes in scope.through_cvxpy.items():
             how = f"{name}, to cones through CVXPY"

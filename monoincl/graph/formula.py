@@ -28,6 +28,10 @@ class FormulaKernel(Elementwise):
             self.curvature = survey.trend(function.derivative, domain)
             self.slope = survey.bound(function.derivative, domain)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Generated functions do not pickle."""
+        return {key: value for key, value in vars(self).items() if key != "proximal_point"}
+
     @property
     def kinked(self) -> bool:
         return self.jumps or bool(self._bends.size)

@@ -45,7 +45,7 @@ class RealFunction:
 
     @cached_property
     def _in_floats(self) -> Callable[[Array], Any]:
-        stable = self.formula.replace(
+        stable = _with_tails(self.formula).replace(
             lambda part: isinstance(part, sympy.log) and isinstance(part.args[0], sympy.cosh),
             lambda part: _log_cosh(part.args[0].args[0]),
         )
@@ -53,7 +53,7 @@ class RealFunction:
 
     @cached_property
     def _in_digits(self) -> Callable[[Any], Any]:
-        exponentials = self.formula.replace(
+        exponentials = _with_tails(self.formula).replace(
             lambda part: part.is_Pow and part.exp.has(SYMBOL),
             lambda part: sympy.exp(part.exp * sympy.log(part.base), evaluate=False),
         )
@@ -97,6 +97,21 @@ class RealFunction:
         for side in (1, -1):
             value = self.limit(point, side) if np.isnan(value) else value
         return value
+
+
+def _with_tails(formula: sympy.Expr) -> sympy.Expr:
+    """``1 ± erf`` as ``erfc``, since the sum loses every digit in a normal law's tail."""
+
+    def rule(total: sympy.Expr) -> sympy.Expr:
+        constant, rest = total.as_coeff_Add()
+        factor, call = rest.as_coeff_Mul()
+        if isinstance(call, sympy.erf) and abs(factor) == abs(constant):
+            return constant * sympy.erfc(-factor / constant * call.args[0], evaluate=False)
+        if isinstance(call, sympy.erfc) and constant == -2 * factor:
+            return -factor * sympy.erfc(-call.args[0], evaluate=False)
+        return total
+
+    return formula.replace(lambda part: part.is_Add, rule)
 
 
 def _log_cosh(argument: sympy.Expr) -> sympy.Expr:

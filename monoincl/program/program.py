@@ -68,6 +68,9 @@ class Program:
     monotone: bool = False  # proved so
     convex_but_for_linear: bool = False  # V less its linear terms is proved monotone
     unproved_costs: list[tuple[object, Array]] = field(default_factory=list)
+    # Entries that a pass added for one player's kink in several players' variables. Their rows
+    # are not skew, so they are no evidence against the monotonicity of the game itself.
+    unpaired: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @property
     def size(self) -> int:

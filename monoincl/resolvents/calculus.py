@@ -122,6 +122,11 @@ class PlusSquares(Derived):
     def domain(self) -> Interval:
         return self.inner.domain()
 
+    def jacobian(self, point: Array, step: Array) -> Matrix:
+        shrink = 1 / (1 + step * self.weights)
+        inner = self.inner.jacobian(point * shrink, step * shrink)
+        return mx.scale_both(inner, np.ones(point.size), shrink)
+
 
 @dataclass(frozen=True)
 class Bounded(Derived):
@@ -172,6 +177,14 @@ def kind(resolvent: Resolvent) -> Hashable:
         return id(resolvent)
     fields = (value for value in _fields(resolvent).values() if not isinstance(value, np.ndarray))
     return type(resolvent), *(kind(v) if isinstance(v, Resolvent) else v for v in fields)
+
+
+def identity(resolvent: Resolvent) -> Hashable:
+    """Equal for resolvents of the same operator."""
+    fields = _fields(resolvent).values()
+    arrays = [value.tobytes() for value in fields if isinstance(value, np.ndarray)]
+    inner = [identity(value) for value in fields if isinstance(value, Resolvent)]
+    return kind(resolvent), *arrays, *inner
 
 
 def join(resolvents: Sequence[Resolvent]) -> Resolvent:

@@ -35,3 +35,7 @@ class Quadratic(Resolvent):
     def __call__(self, point: Array, step: Array) -> Array:
         values, vectors = self._spectrum
         return vectors @ (point @ vectors / (1 + step[0] * values))
+
+    def jacobian(self, point: Array, step: Array) -> Array:
+        values, vectors = self._spectrum
+        return vectors / (1 + step[0] * values) @ vectors.T

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monoincl.numerics.matrices import Array
-from monoincl.resolvents.base import Resolvent, starts_of
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.jit import jit
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.resolvents.base import Resolvent, rank_one_update, starts_of
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,39 @@ class SecondOrderCones(Resolvent):
         return self.sizes
 
     def __call__(self, point: Array, step: Array) -> Array:
-        starts = starts_of(self.sizes)
-        heights, squares = point[starts], point**2
-        squares[starts] = 0.0
-        norms = np.sqrt(np.add.reduceat(squares, starts))
-        inside = norms <= heights
-        reached = np.where(inside, heights, np.maximum(heights + norms, 0.0) / 2)
-        shrink = np.where(inside, 1.0, reached / np.maximum(norms, 1e-300))
-        result = point * np.repeat(shrink, self.sizes)
-        result[starts] = reached
-        return result
+        return _project(point, self.sizes)
+
+    def jacobian(self, point: Array, step: Array) -> Matrix:
+        """Along the cone's ray it is 1, along the polar ray 0, and across both the shrinkage."""
+        starts, sizes = starts_of(self.sizes), self.sizes
+        heights, base = point[starts], point.copy()
+        base[starts] = 0.0
+        norms = np.sqrt(np.add.reduceat(base**2, starts))
+        between = np.abs(heights) < norms
+        lengths = np.where(between, norms, 1.0)
+        shrink = np.repeat(np.where(between, (1 + heights / lengths) / 2, heights > 0), sizes)
+        ray = base * np.repeat(between / lengths, sizes)
+        polar_ray = ray.copy()
+        ray[starts], polar_ray[starts] = between, -1.0 * between
+        along = rank_one_update(shrink, (1 - shrink) * ray / 2, ray, sizes)
+        against = rank_one_update(0 * shrink, -shrink * polar_ray / 2, polar_ray, sizes)
+        return mx.add([along, against])
+
+
+@jit
+def _project(point: Array, sizes: Array) -> Array:
+    result = point.copy()
+    start = 0
+    for size in sizes:
+        height, squares = point[start], 0.0
+        for i in range(start + 1, start + size):
+            squares += point[i] * point[i]
+        norm = np.sqrt(squares)
+        if norm <= -height:
+            result[start : start + size] = 0.0
+        elif not norm <= height:
+            result[start] = (height + norm) / 2
+            for i in range(start + 1, start + size):
+                result[i] *= result[start] / norm
+        start += size
+    return result

@@ -8,10 +8,11 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.resolvents.base import Resolvent
+from monoincl.resolvents.base import LARGEST_JACOBIAN, Resolvent
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,46 @@ class OfEigenvalues(Resolvent):
     def __call__(self, point: Array, step: Array) -> Array:
         if not np.isfinite(point).all():
             return point
-        count, order = self.groups.size, self.order
-        matrices = (point.reshape(count, -1) @ self._packing).reshape(count, order, order)
-        values, vectors = np.linalg.eigh(matrices)
-        steps = np.repeat(step[:: self.groups[0]], order)
-        moved = self.spectrum(values.ravel(), steps).reshape(count, 1, order)
+        values, vectors = self._decomposed(point)
+        moved = self.spectrum(values.ravel(), self._steps(step)).reshape(len(values), 1, -1)
         rebuilt = (vectors * moved) @ vectors.transpose(0, 2, 1)
-        return (rebuilt.reshape(count, -1) @ self._packing.T).ravel()
+        return (self._packing @ rebuilt.reshape(len(values), -1).T).T.ravel()
+
+    def jacobian(self, point: Array, step: Array) -> Matrix:
+        """In the eigenbasis: divided differences off the diagonal, the spectrum's own on it."""
+        groups, order = self.groups, self.order
+        if groups @ groups > LARGEST_JACOBIAN or not np.isfinite(point).all():
+            raise mx.TooDense
+        (values, vectors), steps = self._decomposed(point), self._steps(step)
+        moved = self.spectrum(values.ravel(), steps).reshape(values.shape)
+        inner = np.zeros((len(values), order, order))
+        rows, columns, slopes = mx.entries(self.spectrum.jacobian(values.ravel(), steps))
+        inner[rows // order, rows % order, columns % order] = slopes
+
+        i, j = np.triu_indices(order)
+        gaps = values[:, i] - values[:, j]
+        apart = np.abs(gaps) > 1e-9 * np.abs(values).max(axis=1, keepdims=True)
+        ratios = (moved[:, i] - moved[:, j]) / np.where(apart, gaps, 1.0)
+        ratios = np.where(apart, ratios, inner[:, i, i] - inner[:, i, j])
+        lengths = np.where(i == j, np.sqrt(0.5), 1.0)
+        left, right = vectors[:, i], vectors[:, j]
+        basis = left[..., i] * right[..., j] + left[..., j] * right[..., i]
+        basis *= lengths[:, None] * lengths
+        images = basis * ratios[:, None]
+        images[..., i == j] = basis[..., i == j] @ inner
+        blocks = images @ basis.transpose(0, 2, 1)
+        return blocks[0] if len(blocks) == 1 else mx.tidy(mx.sparse(sp.block_diag(blocks)))
+
+    @cached_property
+    def _unpacking(self) -> Matrix:
+        return mx.transpose(self._packing)
+
+    def _decomposed(self, point: Array) -> tuple[Array, Array]:
+        flat = self._unpacking @ point.reshape(self.groups.size, -1).T
+        return np.linalg.eigh(flat.T.reshape(-1, self.order, self.order))
+
+    def _steps(self, step: Array) -> Array:
+        return np.repeat(step[:: self.groups[0]], self.order)
 
 
 @dataclass(frozen=True)

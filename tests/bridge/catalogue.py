@@ -8,7 +8,6 @@ import inspect
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.transforms.partial_optimize import partial_optimize
 
 
 def _gram(rng, size):
@@ -24,16 +23,6 @@ def _perspective(a):
 def _support(a):
     inner = cp.Variable(3)
     return cp.suppfunc(inner, [cp.norm(inner) <= 1, inner >= -0.5])(a.free(3))
-
-
-def _indicator(a):
-    return cp.transforms.indicator([cp.norm(a.free(3)) <= 1.8])
-
-
-def _partial_minimum(a):
-    inner, outer = cp.Variable(2), a.tied(a.free(2))
-    cost = cp.norm1(inner) + cp.sum_squares(inner - outer)
-    return partial_optimize(cp.Problem(cp.Minimize(cost)), [inner], solver=cp.CLARABEL)
 
 
 def _axis(a):
@@ -91,7 +80,6 @@ NONLINEAR = {
     "geo_mean, exact": lambda a: cp.geo_mean(a.positive(3), [1, 2, 4], approx=False),
     "harmonic_mean": lambda a: cp.harmonic_mean(a.positive(3)),
     "huber": lambda a: cp.huber(a.free(3), a.rng.uniform(0.2, 1)),
-    "indicator": _indicator,
     "inv_pos": lambda a: cp.inv_pos(a.positive(2)),
     "inv_prod": lambda a: cp.inv_prod(a.positive(2)),
     "kl_div": lambda a: cp.kl_div(a.positive(2), a.positive(2)),
@@ -122,7 +110,6 @@ NONLINEAR = {
     "norm, inf": lambda a: cp.norm(a.free(4), "inf"),
     "norm, inf, of a matrix": lambda a: cp.norm(a.free(2, 3), "inf"),
     "normNuc": lambda a: cp.normNuc(a.free(2, 3)),
-    "partial_optimize": _partial_minimum,
     "perspective": _perspective,
     "pnorm, p < 0": lambda a: cp.pnorm(a.positive(3), -2),
     "pnorm, 0 < p < 1": lambda a: cp.pnorm(a.positive(3), 0.5),

@@ -18,7 +18,6 @@ from tests.bridge.catalogue import AFFINE, NONLINEAR
 VALUE_TOLERANCE, DUAL_TOLERANCE = 1e-4, 2e-3
 # CVXPY evaluates these by a solve, or only approximates them: they stay out of other atoms.
 _OUTERMOST = {"perspective", "suppfunc", "quantum_rel_entr", "quantum_cond_entr"}
-_OUTERMOST |= {"indicator", "partial_optimize"}
 _SIGNED = ["nonneg", "nonpos", "pos", "neg", "bounds", "nonneg+bounds"]
 _MATRICES = ["symmetric", "PSD", "NSD", "diag", "sparsity"]
 

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import monoincl as mi
 from tests.bridge import random_programs
@@ -104,6 +105,24 @@ def test_values_and_duals_have_cvxpys_shapes_and_signs(name, sense):
     cost = nearest(x).objective.expr
     problem = cp.Problem(sense(cost if sense is cp.Minimize else -cost), constraints(x))
     agree(problem, duals=name != "relative entropy cone")
+
+
+def test_an_indicator():
+    x = cp.Variable(4)
+    wanted = nearest(x, cp.norm(x) <= 1, x >= -0.1).solve(solver=cp.CLARABEL), x.value
+    problem = nearest(x, cost=cp.transforms.indicator([cp.norm(x) <= 1, x >= -0.1]))
+    assert problem.solve(method="monoincl") == pytest.approx(wanted[0], rel=1e-5)
+    assert x.value == pytest.approx(wanted[1], abs=1e-3)
+
+
+def test_a_partial_minimum():
+    x, y = cp.Variable(4), cp.Variable(4)
+    envelope = partial_optimize(
+        cp.Problem(cp.Minimize(2 * cp.norm1(y) + cp.sum_squares(y - x))), [y]
+    )
+    wanted = nearest(x, cost=cp.sum(cp.huber(x))).solve(solver=cp.CLARABEL), x.value
+    assert nearest(x, cost=envelope).solve(method="monoincl") == pytest.approx(wanted[0], rel=1e-5)
+    assert x.value == pytest.approx(wanted[1], abs=1e-3)
 
 
 def test_a_function_and_a_set_on_one_variable():

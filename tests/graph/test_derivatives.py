@@ -15,8 +15,7 @@ from monoincl.numerics import matrices as mx
 from tests.bridge.catalogue import ATOMS
 
 # These have a value only through a solve or a quadrature, so they are lifted and never evaluated.
-NOT_EVALUATED = {"perspective", "suppfunc", "indicator", "partial_optimize"}
-NOT_EVALUATED |= {"quantum_rel_entr", "quantum_cond_entr"}
+NOT_EVALUATED = {"perspective", "suppfunc", "quantum_rel_entr", "quantum_cond_entr"}
 SHAPES = [(), (1,), (4,), (4, 1), (1, 4), (2, 3), (2, 1, 3)]
 
 
