@@ -213,7 +213,7 @@ def save_figures(folder: Path, runs: int) -> None:
     methods |= {name: model.methods[name] for name in ("SFBF", "SEG")}
     every = range(25, 2000, 25)
     ax = model.compare(methods, runs, max_iters=2000, checkpoints=every).plot(against="iteration")
-    ax.set_xscale("linear")
+    ax.set(xscale="linear", xlim=(0, 2000), ylim=(1e-3, 1e2))
     ax.figure.savefig(folder / "paper-group-lasso.png", dpi=130)
 
 

@@ -1,4 +1,4 @@
-"""Linear convergence with a biased oracle: the gradient of a black box by simultaneous perturbation.
+"""Linear convergence with a biased oracle: a black box's gradient by simultaneous perturbation.
 
     python models/paper_biased_oracle.py
 

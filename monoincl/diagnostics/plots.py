@@ -30,7 +30,8 @@ def residual_history(history: Mapping[str, Array], tol: float, against: str, ax:
     if tol:
         ax.axhline(tol, color="0.4", linewidth=0.8, linestyle=(0, (4, 3)))
         place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
-        ax.annotate("tolerance", (0, tol), (4, 3), color="0.3", fontsize="small", **place)
+        if not earlier:
+            ax.annotate("tolerance", (0, tol), (4, 3), color="0.3", fontsize="small", **place)
     _finish(ax, against, along, "Relative residual", logarithmic=True)
     return ax
 
@@ -68,7 +69,9 @@ def _finish(ax: Any, against: str, along: Array, title: str, *, logarithmic: boo
 
     if logarithmic:
         ax.set_yscale("log")
-    if along.any() and along.max() > 100 * along[along > 0].min():
+        _whole_decades(ax)
+    spread = 10 if against == "samples" else 100
+    if along.any() and along.max() > spread * along[along > 0].min():
         ax.set_xscale("log", nonpositive="mask")
     elif against != "seconds" and ax.get_xscale() == "linear":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
@@ -76,3 +79,12 @@ def _finish(ax: Any, against: str, along: Array, title: str, *, logarithmic: boo
     ax.grid(True, color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def _whole_decades(ax: Any) -> None:
+    """Limits that hold the curves, whatever their bands do, and need no labels between decades."""
+    heights = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
+    powers = np.log10(heights[np.isfinite(heights) & (heights > 0)])
+    if powers.size:
+        ax.set_ylim(10 ** np.floor(powers.min() - 0.05), 10 ** np.ceil(powers.max() + 0.05))
+        ax.tick_params(axis="y", which="minor", labelleft=False)

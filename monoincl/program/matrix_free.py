@@ -1,8 +1,8 @@
 """Norms and least slopes of linear maps that can only be applied.
 
 Lanczos's method approaches an extreme eigenvalue from inside. From a random start, k steps miss it
-by more than a share ε of the spectrum's width with probability at most ``1.648 √n exp(-(2k - 1) √ε)``
-(Kuczyński and Woźniakowski, 1992). The estimates here are widened by that share.
+by more than a share ε of the spectrum's width with probability at most
+``1.648 √n exp(-(2k - 1) √ε)`` (Kuczyński and Woźniakowski). The estimates here are widened by ε.
 """
 
 from collections.abc import Callable

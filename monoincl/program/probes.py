@@ -1,10 +1,12 @@
 """Estimates of the largest and least slope of ``V``, by differences on common draws."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from monoincl.errors import SecondStageFailure
 from monoincl.numerics import spectra
 from monoincl.numerics.matrices import Array
 from monoincl.program.interior import interior_point
@@ -32,12 +34,13 @@ def slopes(program: Program, moduli: Array, budget: float, spend: Callable[[int]
     sizes = _SIZES[:1] if program.affine else _SIZES
     evaluations = len(sizes) * (1 + (program.size if small else _KRYLOV_STEPS))
     function = _on_fixed_draws(program, rng, evaluations, budget, spend)
-    found = []
+    found, T = [], program.certain.T
     for size in sizes:
-        along = _differences(function, interior_point(program.certain.T, size, rng), size, program)
-        found.append(
-            _of_jacobians(along, moduli) if small else _on_krylov_space(along, moduli, rng)
-        )
+        point = T(interior_point(T, size, rng), np.full(program.size, 1e-9))
+        # A second stage may have no solution just beside the set.
+        with contextlib.suppress(SecondStageFailure):
+            along = _differences(function, point, size, program)
+            found.append(_of_jacobians(along, moduli) if small else _by_krylov(along, moduli, rng))
     finite = [pair for pair in found if np.isfinite(pair).all()] or [Slopes(np.inf, 0.0)]
     largest, least = max(pair.largest for pair in finite), min(pair.least for pair in finite)
     return Slopes(_MARGIN * largest, least if abs(least) > 1e-7 * largest else 0.0)
@@ -82,7 +85,10 @@ def _differences(function: Function, point: Array, size: float, program: Program
     # Wide enough to see the slope of a mean of kinks, and inside the domain all the same.
     lower, upper = program.certain.T.domain
     room = np.minimum(point - lower, upper - point)
-    width, center = 0.1 * room[room > 0].min(initial=size / 2), function(point)
+    width, center = (
+        0.1 * room[room > 1e-6 * room.clip(max=size).max()].min(initial=size / 2),
+        function(point),
+    )
     return lambda direction: (function(point + width * direction) - center) / width
 
 
@@ -106,8 +112,8 @@ def _of_jacobians(along: Function, moduli: Array) -> Slopes:
     return Slopes(largest, max(least - doubt, 0.0))
 
 
-def _on_krylov_space(along: Function, moduli: Array, rng: np.random.Generator) -> Slopes:
-    """It needs no transpose. It can show that ``V`` is not monotone, but not that it is strongly."""
+def _by_krylov(along: Function, moduli: Array, rng: np.random.Generator) -> Slopes:
+    """It needs no transpose. It can refute monotonicity, but it shows no strong monotonicity."""
     basis, images, scatter = [], [], 0.0
     following = rng.standard_normal(moduli.size)
     for _ in range(_KRYLOV_STEPS):

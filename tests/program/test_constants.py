@@ -140,3 +140,10 @@ def test_a_large_black_box_is_probed():
 def test_the_cocoercivity_of_a_matrix(matrix, expected):
     compiled = mi.Inclusion(mi.linear(cp.Variable(2), matrix)).compile()
     assert compiled._constants.cocoercivity() == pytest.approx(expected)
+
+
+def test_probes_stay_in_the_set():
+    w, r = cp.Variable(5, nonneg=True), mi.Random(lambda rng, n: rng.uniform(-1, 1, (n, 5)))
+    compiled = mi.minimize(mi.expectation(cp.exp(2 * r @ w)), [cp.sum(w) == 1]).compile()
+    # The Hessian is E[4 r r' exp(2 r'w)]: at least 4/3, and on the simplex at most 3.6.
+    assert 4 / 3 < compiled.lipschitz < 4.2

@@ -40,6 +40,7 @@ class Oracles:
         self.sampled = run.program.random is not None
         self._sampler = Sampler(run) if self.sampled else None
         self._step, self._steps = np.nan, np.empty(0)
+        self._T = self._certain.T if self._certain.T.others else self._certain.T.box
         self.start = (
             run.start if run.is_warm else finite_start(self._certain.V, self._certain.T, run.start)
         )
@@ -74,7 +75,7 @@ class Oracles:
             raise ModelError(
                 f"The resolvent takes a vector of shape {self._steps.shape}, not {point.shape}."
             )
-        return self._certain.T(point, self._steps)
+        return self._T(point, self._steps)
 
     @cached_property
     def lipschitz(self) -> Constant:

@@ -55,7 +55,7 @@ class RIFB:
         if not model._constants.cocoercive:
             warn(
                 "RIFB needs a cocoercive V, and this one is not known to be: a skew part, such as "
-                "dual variables bring, rules it out. It may diverge. RISFBF needs only monotonicity."
+                "dual variables bring, rules it out. It may diverge. RISFBF has no such need."
             )
         elif self.step is None and 0 < (modulus := model._constants.cocoercivity()) < math.inf:
             return sequence("step", modulus)
