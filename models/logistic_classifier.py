@@ -1,6 +1,6 @@
 """A sparse linear classifier: the mean logistic loss plus a multiple of the 1-norm.
 
-    python models/logistic_classifier.py [FILE] [--penalty 1e-3] [--intercept]
+    python models/logistic_classifier.py [FILE] [--label NAME] [--penalty 1e-3] [--intercept]
 
 FILE is in LIBSVM's format, or a CSV table with the label last. The default is the Wisconsin
 breast cancer table (Wolberg, Street and Mangasarian) as scikit-learn ships it, standardized.
@@ -49,11 +49,12 @@ def build(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", help="LIBSVM text, or CSV with the label last")
+    parser.add_argument("--label", help="the name of the label's column, if it is not the last")
     parser.add_argument("--penalty", type=float, default=1e-3, help="the weight of the 1-norm")
     parser.add_argument("--intercept", action="store_true", help="fit an unpenalized bias")
     given = parser.parse_args()
     try:
-        data = read_examples(given.file) if given.file else breast_cancer()
+        data = read_examples(given.file, given.label) if given.file else breast_cancer()
         classifier = build(*data, given.penalty, intercept=given.intercept)
     except mi.ModelError as error:
         parser.error(str(error))

@@ -1,6 +1,6 @@
 """Regression against an adversary who reweights the examples, as a saddle point.
 
-    python models/robust_regression.py [FILE.csv] [--radius 1]
+    python models/robust_regression.py [FILE.csv] [--target NAME] [--radius 1]
 
 The weights stay within a chi-square distance of the uniform ones, so the fit guards against a
 shift towards the examples that it serves worst. FILE has the target last. The default is a
@@ -42,10 +42,12 @@ def build(features: np.ndarray, target: np.ndarray, radius: float = 1.0) -> Simp
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", help="a CSV table with the target last")
+    parser.add_argument("--target", help="the name of the target's column, if it is not the last")
     parser.add_argument("--radius", type=float, default=1.0, help="the adversary's reach")
     given = parser.parse_args()
     try:
-        model = build(*(read_table(given.file) if given.file else two_populations()), given.radius)
+        data = read_table(given.file, given.target) if given.file else two_populations()
+        model = build(*data, given.radius)
     except mi.ModelError as error:
         parser.error(str(error))
     result = model.problem.solve()

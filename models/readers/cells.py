@@ -12,12 +12,14 @@ from monoincl import ModelError
 from .text import fault, lines_of, plain_number
 
 _NUMBER_LIKE = re.compile(r"[+-]?[\d.,' ]*\d[\d.,]*([eE][+-]?\d+)?")
+# A spreadsheet's errors, such as #N/A, begin like a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV|#+\s*[,;\t])")
 Row = tuple[int, list[str]]
 
 
 def records(path: str | Path) -> tuple[list[str] | None, list[Row]]:
     """The header if there is one, and the rows of data."""
-    lines = [(number, line) for number, line in lines_of(path) if not line.startswith("#")]
+    lines = [(number, line) for number, line in lines_of(path) if not _COMMENT.match(line)]
     # A comma comes late in this order, because it may be a decimal mark.
     middle = [line for _, line in lines[len(lines) // 2 :][:20]]
     counts = {mark: sum(len(_split(line, mark)) > 1 for line in middle) for mark in "\t;|, "}
@@ -40,9 +42,12 @@ def records(path: str | Path) -> tuple[list[str] | None, list[Row]]:
     if width > 2 and first == 0 and rows[0][1] in numbered:
         first = 1
     header = None
-    if first and used[first - 1][-1] + 1 >= width:
-        width = used[first - 1][-1] + 1
-        header = rows[first - 1][1][:width]
+    # Of the wide rows above the data, the most varied holds the names. Others hold units.
+    if wide := [at for at in range(first) if used[at][-1] + 1 >= width]:
+        at = max(wide, key=lambda at: len(set(rows[at][1])))
+        width = used[at][-1] + 1
+        header = rows[at][1][:width]
+        first = next((k for k in range(at + 1, first) if any(map(is_number, rows[k][1]))), first)
     margin = min(places[0] for places in used[first:])
     data = []
     for number, cells in rows[first:]:
@@ -53,8 +58,13 @@ def records(path: str | Path) -> tuple[list[str] | None, list[Row]]:
     return header and header[margin:], data
 
 
-def numbers(rows: list[Row], path: str | Path) -> np.ndarray:
+def numbers(rows: list[Row], names: list[str] | None, path: str | Path) -> np.ndarray:
     """The cells as numbers, with the one decimal mark that the whole file supports."""
+    for at, column in enumerate(zip(*(cells for _, cells in rows), strict=True)):
+        if not any(map(is_number, column)):
+            found = f"text such as `{max(column)}`" if any(column) else "nothing"
+            name = f"the column `{names[at]}`" if names else "a column"
+            raise fault(path, rows[0][0], f"{name} holds {found}. Remove it, or make it numbers")
     marked = [(n, cell) for n, cells in rows for cell in cells if "," in cell and is_number(cell)]
     decimal, grouping = ".", ","
     if marked:
@@ -71,6 +81,10 @@ def numbers(rows: list[Row], path: str | Path) -> np.ndarray:
         return plain_number(text, path, number)
 
     return np.array([[convert(cell, number) for cell in cells] for number, cells in rows])
+
+
+def without(cells: list[str], column: int) -> list[str]:
+    return cells[:column] + cells[column + 1 :]
 
 
 def is_number(cell: str) -> bool:

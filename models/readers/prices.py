@@ -8,38 +8,42 @@ import numpy as np
 
 from monoincl import ModelError
 
-from .cells import Row, is_number, numbers, records
+from .cells import Row, is_number, numbers, records, without
 from .text import PLAIN_NUMBER, fault
 
 _DATE_FORMATS = ["%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"]
 _DATE_FORMATS += ["%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%Y %m"]
+_NAMES_OF_TIME = ("", "day", "time", "timestamp", "year", "index")
 
 
 def read_prices(path: str | Path) -> tuple[list[str], np.ndarray]:
     """The assets' names, and their prices with the oldest row first.
 
-    The CSV file has a column for each asset, after an optional column of dates.
+    The CSV file has a column for each asset, and may have one of dates.
     """
     header, rows = records(path)
-    dated = not is_number(rows[0][1][0]) or _is_date_column(header, rows)
-    if dated:
-        order = _order_in_time([(number, cells[0]) for number, cells in rows], path)
-        rows = [(rows[at][0], rows[at][1][1:]) for at in order]
-    prices = numbers(rows, path)
+    if (dates := _date_column(header, rows)) is not None:
+        order = _order_in_time([(number, cells[dates]) for number, cells in rows], path)
+        rows = [(rows[at][0], without(rows[at][1], dates)) for at in order]
+        header = header and without(header, dates)
+    prices = numbers(rows, header, path)
     if len(prices) < 2 or not prices.size:
         raise ModelError(f"{path} has fewer than two rows of prices, so it gives no returns.")
     for row, column in np.argwhere(prices <= 0)[:1]:
         raise fault(path, rows[row][0], f"the price {prices[row, column]:g} is not positive")
-    names = header[dated:] if header else [f"asset {i + 1}" for i in range(prices.shape[1])]
+    names = header or [f"asset {i + 1}" for i in range(prices.shape[1])]
     return names, prices
 
 
-def _is_date_column(header: list[str] | None, rows: list[Row]) -> bool:
-    """Whether a first column that looks like numbers holds dates or counts the rows."""
-    if header and header[0].lower() in ("", "date", "day", "time", "timestamp", "year", "index"):
-        return True
-    pattern = r"(19|20)\d{6}|\d+\.\d+\.\d+"
-    return all(re.fullmatch(pattern, cells[0]) for _, cells in rows)
+def _date_column(header: list[str] | None, rows: list[Row]) -> int | None:
+    """The column that holds dates or counts the rows, if there is one."""
+    for at, name in enumerate(header or []):
+        if name.lower() == "date" or at == 0 and name.lower() in _NAMES_OF_TIME:
+            return at
+    first = [cells[0] for _, cells in rows]
+    if all(re.fullmatch(r"(19|20)\d{6}|\d+\.\d+\.\d+", cell) for cell in first):
+        return 0
+    return None if any(map(is_number, first)) else 0
 
 
 def _order_in_time(dates: list[tuple[int, str]], path: str | Path) -> np.ndarray:

@@ -25,7 +25,10 @@ def lines_of(path: str | Path) -> list[tuple[int, str]]:
     """The lines that are not blank, with their numbers."""
     text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFKC", _text(path)))
     lines = enumerate(re.split(r"\r*\n|\r", text.replace("\u2212", "-")), start=1)
-    return [(number, line.strip(" ")) for number, line in lines if line.strip()]
+    filled = [(number, line.strip(" ")) for number, line in lines if line.strip()]
+    if not filled:
+        raise ModelError(f"{path} is empty.")
+    return filled
 
 
 def plain_number(text: str, path: str | Path, number: int) -> float:
