@@ -76,6 +76,7 @@ class Sampler:
         self.run, self.random = run, run.program.random
         self._seeds = np.random.SeedSequence(run.options.seed)
         self._stream = np.random.default_rng(self._seeds)
+        self._drawn_so_far = 0
         executor = run.options.executor
         self._workers = None if executor is None else Workers(executor, part_sums, self.random)
 
@@ -99,16 +100,23 @@ class Sampler:
         parts = list(self.parts(count, pieces))
         for part in parts:
             rng = np.random.default_rng(part.seed)
-            # Copies, because a sampler may fill the same arrays every time.
-            part.draws = [
-                {
-                    law: [array.copy() for array in arrays]
-                    for law, arrays in self.random.draw(rng, n).items()
-                }
-                for n in _chunks(self.random, part.count)
-            ]
-            self.run.check_time()
+            part.draws = [self._drawn(rng, n) for n in _chunks(self.random, part.count)]
         return parts
+
+    def _drawn(self, rng: np.random.Generator, count: int) -> Draws:
+        """In calls that grow slowly, so that a slow sampler does not overrun the time limit."""
+        calls: list[Draws] = []
+        while count:
+            size = min(count, max(64, self._drawn_so_far // 8))
+            # Copies, because a sampler may fill the same arrays every time.
+            drawn = self.random.draw(rng, size).items()
+            calls.append({law: [array.copy() for array in arrays] for law, arrays in drawn})
+            count, self._drawn_so_far = count - size, self._drawn_so_far + size
+            self.run.check_time()
+        return {
+            law: [np.concatenate(arrays) for arrays in zip(*(c[law] for c in calls), strict=True)]
+            for law in calls[0]
+        }
 
     def again(self, parts: Sequence[Part], points: Sequence[Array]) -> list[Estimate]:
         if self.random.simulators:

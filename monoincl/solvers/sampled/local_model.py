@@ -60,8 +60,11 @@ class LocalModel:
             fitted = self._fit_buffer(final=size == capacity)
             if fitted and self._conclude():
                 return "solved"
+            # More draws do not smooth the kinks of a discrete law.
+            if not fitted and run.draws_left and (size == capacity or self._is_stuck()):
+                return None
             if size == capacity:
-                return self._stream() if fitted or not run.draws_left else None
+                return self._stream()
             size *= 4
 
     def _capacity(self) -> int:
@@ -109,7 +112,7 @@ class LocalModel:
 
     def _fit_buffer(self, *, final: bool) -> bool:
         """Whether the buffer's own residual could be brought down to about its noise."""
-        base = require_finite(self._on_buffer(self.point))
+        base, self.setbacks = require_finite(self._on_buffer(self.point)), 0
         residual = self._natural_residual(base)
         self._linearize(base, residual)
         residual, fresh = self._natural_residual(base), True
@@ -118,7 +121,7 @@ class LocalModel:
         # The mean of a discrete law keeps small kinks, at which no residual vanishes.
         tolerable = max(2.0, np.sqrt(base.count) / 50)
         for _ in range(_PILOT_STEPS):
-            if left < aim:
+            if left < aim or self._is_stuck():
                 break
             trial = self._try_step(base, residual, fresh)
             if trial is not None:
@@ -138,8 +141,13 @@ class LocalModel:
         self.tally, self.deviations = Tally.of(base.count, self.point, base.mean), base.deviations
         if final and not fresh and not self.random.affine and self._has_moved():
             self._linearize(base, residual)
+        if left > tolerable and self.gauge is not None:
+            self._inspect(self.gauge)
         self.damping = min(self.damping, 1e-3 if self.rough else 1e-6)
         return left <= tolerable
+
+    def _is_stuck(self) -> bool:
+        return self.sizes.jagged and self.setbacks >= 8
 
     def _try_step(
         self, base: Estimate, residual: Array, fresh: bool
@@ -165,21 +173,23 @@ class LocalModel:
             self.point, self.element = found.point, found.element
             self.damping = max(self.damping / (10 if after < 0.5 * before else 3), _LEAST_DAMPING)
             return float(after / before), reached, following
+        self.setbacks += 1
         if fresh:
             stiffness = np.nan_to_num(missed / np.linalg.norm(move / units), posinf=0.0)
             self.damping = max(4 * self.damping, min(stiffness, 1e3 * self.damping + 1), 1e-3)
         return None
 
     def _in_noise_units(self, residual: Array, base: Estimate) -> float:
-        yardstick = Yardstick(self.sizes, self.point, self.element, base.deviations)
-        bias, noise = yardstick.size(residual), yardstick.noise(base.count)
+        self.yardstick = Yardstick(self.sizes, self.point, self.element, base.deviations)
+        bias, noise = self.yardstick.size(residual), self.yardstick.noise(base.count)
         self.bound = bias + noise
         return bias / max(noise, 1e-2 * self.run.tol, 1e-10)
 
     def _report(self, base: Estimate) -> None:
         """The buffer's answer is the best so far, but it is not yet vouched for."""
-        error = statistics.spread(base.deviations)[-1] / np.sqrt(base.count)
-        self.run.best = Answer(self.point, self.element, np.inf, base.mean[-1], error)
+        error = self.yardstick.value_error(base.count)
+        residual = self.bound if self.bound > self.run.tol else np.inf
+        self.run.best = Answer(self.point, self.element, residual, base.mean[-1], error)
         self.run.tick(self.point, self.bound)
 
     def _has_moved(self) -> bool:
@@ -215,7 +225,7 @@ class LocalModel:
             found.element,
             max(residual, statistics.unseen_events(tally.count)),
             tally.mean[-1] + self.slopes.objective @ move - tally.covariance.sum() / 2,
-            statistics.spread(deviations)[-1] / root,
+            yardstick.value_error(tally.count),
             lambda: answer_errors(gauge, found.point, found.element, deviations[:, :-1] / root),
         )
         solved = run.best.residual <= run.tol > 0
@@ -225,8 +235,9 @@ class LocalModel:
         return solved
 
     def _inspect(self, gauge: Gauge) -> None:
-        if not self.rough:
-            self.inspector.inspect(gauge, mx.add_diagonal(self.slopes.noise, 1e-5 / gauge.units**2))
+        # Wide differences of a monotone operator are only nearly monotone.
+        noise = mx.add([self.slopes.noise, self.slope * (self.rough / 16)])
+        self.inspector.inspect(gauge, mx.add_diagonal(noise, 1e-5 / gauge.units**2))
 
     def _stream(self) -> str | None:
         run, doubts = self.run, 0

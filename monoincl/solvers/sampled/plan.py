@@ -12,10 +12,11 @@ from monoincl.solvers.sampled.averaging import Averaging
 from monoincl.solvers.sampled.batches import Sampler
 from monoincl.solvers.sampled.local_model import LocalModel
 from monoincl.solvers.sampled.surrogate import Surrogate
+from monoincl.solvers.sampled.yardstick import probed_sizes
 from monoincl.solvers.start import finite_start
 
 # The local model takes one pass over its buffer for each entry that the sampled terms read.
-_LARGEST_MODELLED = 400
+_LARGEST_MODELLED, _MANY_KINKED = 400, 60
 
 
 def solve_sampled(run: Run, pieces: Auto) -> str:
@@ -25,6 +26,11 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
     reads = int(sampler.random.inputs().sum())
     needed = 2000 * reads if sampler.random.simulators else max(2 * reads, 16)
     modelled = pieces.local_model and reads <= _LARGEST_MODELLED and run.draws_left >= needed
+    if modelled and sampler.random.kinked and reads > _MANY_KINKED and run.draws_left > 1e4:
+        # Wide differences are dear, and entries that do not interact need no full Jacobian.
+        parts = sampler.kept(64, 2)
+        base = sampler.again(parts, [start])[0]
+        modelled = probed_sizes(sampler, parts, start, base).coupling > 2
     if modelled:
         run.pieces_used["local_model"] = None
         status = LocalModel(sampler, start, pieces, inspector).solve()

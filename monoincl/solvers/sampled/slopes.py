@@ -116,9 +116,10 @@ class SlopeFinder:
             if not search.open.any():
                 break
         self.widths = search.best
-        if len(few) == len(parts):
-            return moves, changes
-        return self._sides(parts, point, search.best[:, None] * self.basis, base, scale)
+        if len(few) < len(parts):
+            moves, changes = self._sides(parts, point, search.best[:, None] * self.basis, base, scale)
+        # A cliff counts as a ramp that leads up to it. Its full height would forbid any step.
+        return moves, changes / np.maximum(search.responses / 1.8, 1.0)[:, None, None]
 
     def _whiten(self, slopes: Array) -> None:
         """Difference along the principal axes next time, or errors would swamp the flat ones."""

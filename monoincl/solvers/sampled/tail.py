@@ -60,13 +60,12 @@ class Window:
         bound += yardstick.displacement(move, self.slopes)
         bound += 0.0 if affine else yardstick.mean_scatter(tally)
         enlargement = float(tally.covariance.sum())
-        error = statistics.spread(deviations)[-1] / np.sqrt(tally.count)
         self.answer = Answer(
             found.point,
             found.element,
             max(bound, statistics.unseen_events(tally.count)),
             tally.mean[-1] + tally.mean[:-1] @ move - enlargement / 2,
-            float(np.hypot(error, enlargement / 2)),
+            float(np.hypot(yardstick.value_error(tally.count), enlargement / 2)),
             self._errors,
         )
 

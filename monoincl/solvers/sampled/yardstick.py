@@ -59,7 +59,7 @@ def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array, base: Es
 class Yardstick:
     def __init__(self, sizes: RowSizes, point: Array, element: Array, deviations: Array) -> None:
         self.gauge, self.sizes, self.point = sizes.gauge, sizes, point
-        self.deviations = deviations[:, : point.size]
+        self.deviations, self.of_objective = deviations[:, :-1], deviations[:, -1]
         self.spread = statistics.spread(self.deviations)
         plain, whole = sizes.gauge.rows(point, element)
         self.plain = plain + self.spread
@@ -81,6 +81,11 @@ class Yardstick:
     def noise(self, count: float) -> float:
         """What `size` of the error of a mean of `count` draws stays below, with 95% confidence."""
         return statistics.norm_quantile(self.deviations / self.rows) / np.sqrt(self.noisy * count)
+
+    def value_error(self, count: float) -> float:
+        """The optimal value moves with the Lagrangian, so sampled constraints count too."""
+        prices = self.point * self.gauge.model.is_dual
+        return float(statistics.spread(self.of_objective - self.deviations @ prices) / count**0.5)
 
     def scatter(self, tally: Tally) -> Array:
         """Values taken at scattered points only lie in an enlargement of V at their mean.

@@ -45,6 +45,20 @@ class Case:
         exact = self.sample_average(*self.recorder.take())
         return np.linalg.norm([result[self.answer] - self.truth, exact - self.truth], axis=1)
 
+    def promises(self, seed, tol):
+        """The share of entries that the error bars cover, and whether "solved" was untrue.
+
+        An entry that rests on its bound has no error, and would flatter the share.
+        """
+        result = self.problem.solve(tol=tol, seed=seed)
+        point, errors = result[self.answer], result.stderr(self.answer)
+        free = (self.truth != 0) | (point != 0)
+        covered = np.abs(point - self.truth) <= 1.96 * errors
+        rows, terms, noise = self.true_rows(point)
+        rows = np.where((point == 0) & (rows > 0), 0.0, rows)
+        residual = np.sqrt(np.mean((rows / (terms + noise)) ** 2))
+        return covered[free].mean(), result.status == "solved" and residual > tol
+
 
 def least_squares(condition=1.0, size=82, rotated=True):
     rng = np.random.default_rng(1)

@@ -159,11 +159,34 @@ def lands_million():
     return *lands(demands), np.array([0.84, 3.4, 1.88, 5.88])
 
 
+def lands_million_cost(plan):
+    """Cheap plants serve long loads first, so the second stage has a closed form."""
+    order = [2, 0, 1, 3]
+    reached = np.cumsum([0, *plan[order]])
+    spent = np.cumsum([0, *(plan * [40, 45, 32, 55])[order]])
+    cost, chances = plan @ [10, 7, 16, 6], np.ones(1)
+    for hours in (0.4, 0.5, 0.1):
+        chances = np.convolve(chances, np.full(100, 0.01))
+        cost += hours * chances @ np.interp(0.04 * np.arange(chances.size), reached, spent)
+    return cost
+
+
 def lands_three():
     demands = mi.Random(
         lambda rng, n: [3, 3, 2] + np.outer(rng.choice(3, n, p=[0.3, 0.4, 0.3]), [2, 0, 0])
     )
     return *lands(demands), np.array([8 / 3, 4, 10 / 3, 2])
+
+
+def plant_sizes():
+    """In real units. Each plant is built up to the load at which its saving pays for it."""
+    capacity, output, shed = (cp.Variable(n, nonneg=True) for n in (2, 2, ()))
+    load = mi.Random(stats.uniform(500, 500))
+    running = cp.Minimize(8760 * (np.array([20, 80]) @ output + 3000 * shed))
+    stage = cp.Problem(running, [output <= capacity, cp.sum(output) + shed == load])
+    total = np.array([3e5, 6e4]) @ capacity + E(mi.recourse(stage, [output, shed]))
+    levels = 1000 - 500 / 8760 * np.array([2.4e5 / 60, 6e4 / 2920])
+    return mi.minimize(total), capacity, np.diff(levels, prepend=0)
 
 
 def many_products(size):
@@ -214,6 +237,7 @@ KNOWN = {
     "random yield": random_yield,
     "lands, a million scenarios": lands_million,
     "lands, three scenarios": lands_three,
+    "plant sizes": plant_sizes,
     "200 products": lambda: many_products(200),
     "2000 products": lambda: many_products(2000),
     "linear program": linear_program,

@@ -1,0 +1,39 @@
+"""A simulator that keeps a core busy, with and without workers."""
+
+from concurrent.futures import ProcessPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+
+import monoincl as mi
+from models.appointments import cluster
+from tests.benchmarks.harness import benchmark, race, timed
+
+
+def relaxation(target, rng, n):
+    """Each draw steps a noisy system toward `target` in plain Python, for about a millisecond."""
+    total = np.zeros(2)
+    for _ in range(n):
+        for i, aim in enumerate(target.tolist()):
+            state = 0.0
+            for shock in rng.standard_normal(8000).tolist():
+                state += 0.01 * (aim - state + shock)
+            total[i] += state - (i + 1)
+    return total / n
+
+
+def solve(executor):
+    x = cp.Variable(2)
+    problem = mi.Inclusion(mi.oracle(x, relaxation))
+    return problem.solve(tol=0, max_samples=20_000, seed=0, executor=executor)[x]
+
+
+@benchmark
+def two_workers(data):
+    alone, expected = timed(lambda: solve(None))
+    for name, pool in (("processes", ProcessPoolExecutor(2)), ("Dask workers", cluster(2))):
+        with pool as executor:
+            seconds, answer = timed(lambda executor=executor: solve(executor))
+        work = f"Simulator, 20,000 draws of {alone / 20:.1f} ms, two {name}"
+        same = np.array_equal(answer, expected)
+        yield race(work, seconds, "no workers", alone, speedup=1.6, accurate=same)
