@@ -54,7 +54,10 @@ def _tape_bound(tape: Tape, rows: int) -> Bound:
         return _sum([(n * bounds[slot][0], bounds[slot][1]) for slot, n in norms.items() if n])
 
     for stage in tape.stages:
-        slope, origin = stage.kernel.slope, "proved"
+        slope, origin = (
+            stage.kernel.slope,
+            "proved" if stage.kernel.slope_is_proved else "estimated",
+        )
         if isinstance(stage.kernel, MatrixFree):
             slope, origin = matrix_free.kernel_norm(stage.kernel.operator), "estimated"
         elif isinstance(stage.kernel, BlackBox):

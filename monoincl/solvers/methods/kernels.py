@@ -29,3 +29,17 @@ def corrected(z: Array, y: Array, a: Array, b: Array, step: float, relaxation: f
     for i in range(z.size):
         result[i] = (1 - relaxation) * z[i] + relaxation * (y[i] + step * (a[i] - b[i]))
     return result
+
+
+@jit
+def affine(augmented: Array, x: Array) -> Array:
+    """``augmented @ [x, 1]``."""
+    if x.size + 1 != augmented.shape[1]:
+        raise ValueError("V takes a vector of the shape of `model.start`.")
+    result = np.empty(x.size)
+    for i in range(x.size):
+        total = augmented[i, x.size]
+        for j in range(x.size):
+            total += augmented[i, j] * x[j]
+        result[i] = total
+    return result

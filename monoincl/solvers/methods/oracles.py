@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from itertools import repeat
 from typing import Protocol
 
 import numpy as np
 
 from monoincl.errors import ModelError, checked_number
+from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.constants import Constant, Constants
+from monoincl.program.program import Deterministic
 from monoincl.solvers.driver import Run
+from monoincl.solvers.methods import kernels
 from monoincl.solvers.methods.schedules import Parameter, checked, sequence
 from monoincl.solvers.sampled.batches import Sampler
 from monoincl.solvers.start import finite_start
@@ -20,6 +23,7 @@ from monoincl.solvers.start import finite_start
 # The share of the budget of draws that may go into estimating constants.
 _SHARE_FOR_CONSTANTS = 0.1
 _FIRST_TIMED_BATCH = 1024
+_LARGEST_FUSED = 30
 
 
 class HasConstants(Protocol):
@@ -40,6 +44,7 @@ class Oracles:
         self.sampled = run.program.random is not None
         self._sampler = Sampler(run) if self.sampled else None
         self._step, self._steps = np.nan, np.empty(0)
+        self._V = _fastest(self._certain)
         self._T = self._certain.T if self._certain.T.others else self._certain.T.box
         self.start = (
             run.start if run.is_warm else finite_start(self._certain.V, self._certain.T, run.start)
@@ -48,10 +53,10 @@ class Oracles:
     def V(self, point: Array, batch: int = 1) -> Array:
         """The mean of `batch` fresh draws of ``V(point)``. An exact model ignores `batch`."""
         if self._sampler is None:
-            return self._certain.V(point)
+            return self._V(point)
         if type(batch) is not int or batch < 1:
             batch = int(checked("batch", batch))
-        return self._certain.V(point) + self._mean(self._sampler, point, batch)[:-1]
+        return self._V(point) + self._mean(self._sampler, point, batch)[:-1]
 
     def _mean(self, sampler: Sampler, point: Array, count: int) -> Array:
         run = self._run
@@ -97,6 +102,14 @@ class Oracles:
                 self._sampler.spend(count)
 
         return Constants(self._run.program, _SHARE_FOR_CONSTANTS * self._run.draws_left, spend)
+
+
+def _fastest(certain: Deterministic) -> Callable[[Array], Array]:
+    """For a small affine map, one kernel costs less than NumPy's product and sum."""
+    if certain.tape.stages or certain.size > _LARGEST_FUSED:
+        return certain.V
+    matrix = mx.dense(certain.jacobian(np.zeros(certain.size)))
+    return partial(kernels.affine, np.ascontiguousarray(np.column_stack([matrix, certain.offset])))
 
 
 def inverse_lipschitz(model: Oracles) -> float:
