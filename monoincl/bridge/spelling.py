@@ -116,6 +116,10 @@ def _squares(node: Any, args: list[_Text]) -> _Text:
     return _call(node, args[:1], "sum_squares") if args[1].text == "1" else _call(node, args)
 
 
+def _maximum(node: Any, args: list[_Text]) -> _Text:
+    return _call(node, args[:1], "pos") if args[1:] == [_Text("0")] else _call(node, args)
+
+
 def _inequality(node: Any, args: list[_Text]) -> _Text:
     if node.args[0].is_constant():
         return _Text(f"{args[1].text} >= {args[0].text}")
@@ -132,6 +136,7 @@ _RULES: dict[str, Callable[[Any, list[_Text]], _Text]] = {
     "power": _power,
     "Pnorm": _norm,
     "quad_over_lin": _squares,
+    "maximum": _maximum,
     "Expectation": lambda node, args: _Text(f"E[{args[0].text}]"),
     "TailMean": lambda node, args: _Text(f"cvar({args[0].text}, {node.level:g})"),
     "Formula": lambda node, args: _call(node, args, f"({node.kernel.name})"),

@@ -138,7 +138,8 @@ def _section(heading: str, placements: list[Placement]) -> list[_Text]:
     for index, placement in enumerate(placements[:_LISTED], 1):
         name = [] if placement.place == "lift" else [_name(placement, index), _prose(": ")]
         route = ""
-        if placement.place in ("T", "dual"):
+        # A route that iterates says so itself, as in "log, by bisection".
+        if placement.place in ("T", "dual") and ", by " not in placement.how:
             route = " (closed form)" if placement.closed_form else " (through CVXPY)"
         source = _Text(str(placement.label), code(placement.label))
         lines.append(_joined([indent, *name, _prose(f"{placement.how}{route}, from "), source]))

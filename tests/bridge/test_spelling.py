@@ -31,7 +31,7 @@ NAMES = {
         "t / (2 * p)",
         "norm(x[[0, 2]], 3) + norm1(x[::2]) + x[4]",
         "sum(X.T, axis=0) @ X[:, 1]",
-        "cvar(maximum(h @ x, 0), 0.95)",
+        "cvar(pos(h @ x), 0.95) + maximum(t, 1)",
         "hstack([t, x[:2]])",
         "quad_over_lin(x, t) + trace(X)",
         "x >= 0",
