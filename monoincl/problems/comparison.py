@@ -120,7 +120,7 @@ def compare(
             settings.update(seed=seed, start=start(seed) if callable(start) else start)
             if not results[name]:
                 # Kernels load on first use, which no method should be timed for.
-                problem.solve(method, **dict(settings, max_iters=1))
+                problem.solve(method, callback=lambda state: True, **settings)
             states: list[State] = []
             result = problem.solve(method, callback=_recorder(states, wanted), **settings)
             runs[name].append(_columns(states, result, measure))

@@ -37,7 +37,6 @@ class Constants:
     ) -> None:
         self.program, self._budget, self._spend = program, budget, spend
         self._tape = program.certain.tape
-        self._noise_only = program.random is None or not structure.varies(program.random)
 
     def lipschitz(self) -> Constant:
         """``L`` of the mean of ``V``."""
@@ -103,6 +102,10 @@ class Constants:
             return 0.0
         least = max(spectra.least_symmetric_bound(self._linear_part), 0.0)
         return least and least / structure.lipschitz_bound(self.program)[0] ** 2
+
+    @cached_property
+    def _noise_only(self) -> bool:
+        return self.program.random is None or not structure.varies(self.program.random)
 
     @cached_property
     def _moduli(self) -> tuple[Array, str]:
