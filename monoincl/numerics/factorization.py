@@ -120,14 +120,17 @@ class Factorizer:
         if size <= _ALWAYS_DENSE:
             return
         graph = ordering.graph_of(pattern)
-        self._consider_reduction(graph, pattern.diagonal() == 0)
+        poor = pattern.diagonal() == 0
+        self._consider_reduction(graph, poor)
         if not mx.is_dense(graph) and self.cost > 60 * graph.nnz + 300 * size:
             self._consider_sparsity(graph)
 
     def _consider_reduction(self, graph: Matrix, poor: Array) -> None:
-        first = ordering.independent_set(graph)
-        if np.count_nonzero(first & poor) <= 20 + 0.1 * np.count_nonzero(~first):
-            first &= ~poor
+        first = ordering.independent_set(graph, ~poor)
+        if poor.any():
+            wider = ordering.independent_set(graph, np.ones_like(poor))
+            if wider.sum() - first.sum() > 20 + 0.1 * np.count_nonzero(~wider):
+                first = wider
         degrees, left = ordering.degrees_of(graph)[first].astype(float), np.count_nonzero(~first)
         cells = degrees.size * left
         blocks_are_dense = degrees.sum() > mx.DENSE_SHARE * cells

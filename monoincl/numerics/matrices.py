@@ -198,13 +198,13 @@ def kron(left: Matrix, right: Matrix) -> Matrix:
     return tidy(sp.kron(sparse(left), sparse(right), format="csr"))
 
 
-def row_maxima(matrix: Matrix) -> Array:
-    """The largest entry of each row of a nonnegative matrix."""
+def row_maxima(matrix: Matrix, weights: Array | None = None) -> Array:
+    """The largest entry of each row of a nonnegative matrix, with these weights on its columns."""
     if is_dense(matrix):
-        return matrix.max(axis=1, initial=0.0)
-    maxima = np.zeros(matrix.shape[0])
-    filled = np.diff(matrix.indptr) > 0
-    maxima[filled] = np.maximum.reduceat(matrix.data, matrix.indptr[:-1][filled])
+        return (matrix if weights is None else matrix * weights).max(axis=1, initial=0.0)
+    maxima, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    values = matrix.data if weights is None else matrix.data * weights[matrix.indices]
+    maxima[filled] = np.maximum.reduceat(values, matrix.indptr[:-1][filled])
     return maxima
 
 

@@ -15,7 +15,7 @@ NO_PIVOTING = {"diag_pivot_thresh": 0.0, "relax": 1, "options": {"SymmetricMode"
 
 
 def graph_of(pattern: Matrix) -> Matrix:
-    """A symmetric matrix that is nonzero where `pattern` or its transpose is, and on the diagonal."""
+    """Symmetric, and nonzero where `pattern` or its transpose is, and on the diagonal."""
     if mx.is_dense(pattern):
         filled = pattern != 0
         return filled | filled.T | np.eye(len(filled), dtype=bool)
@@ -27,12 +27,13 @@ def degrees_of(graph: Matrix) -> Array:
     return np.count_nonzero(graph, axis=1) if mx.is_dense(graph) else np.diff(graph.indptr)
 
 
-def independent_set(graph: Matrix) -> Array:
-    """A mask of nodes no two of which are neighbours, taken greedily from the least connected."""
+def independent_set(graph: Matrix, allowed: Array) -> Array:
+    """A mask of allowed nodes, no two of them neighbours, taken from the least connected up."""
     order = np.argsort(degrees_of(graph), kind="stable")
+    order = order[allowed[order]]
     if not mx.is_dense(graph):
         return _independent(*_structure(graph), order)
-    chosen, blocked = np.zeros((2, order.size), dtype=bool)
+    chosen, blocked = np.zeros((2, allowed.size), dtype=bool)
     for node in order:
         if not blocked[node]:
             chosen[node] = True
@@ -66,7 +67,7 @@ def _structure(graph: sp.csr_array) -> tuple[Array, Array]:
 
 @jit
 def _independent(starts: Array, indices: Array, order: Array) -> Array:
-    chosen, blocked = np.zeros(order.size, np.bool_), np.zeros(order.size, np.bool_)
+    chosen, blocked = np.zeros(starts.size - 1, np.bool_), np.zeros(starts.size - 1, np.bool_)
     for node in order:
         if not blocked[node]:
             chosen[node] = True

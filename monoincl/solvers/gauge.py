@@ -16,7 +16,7 @@ from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.base import starts_of
 from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers.knees import curved_blocks, knees_of
-from monoincl.solvers.scaling import Scaling, from_jacobian, from_probes
+from monoincl.solvers.scaling import Data, Scaling, from_jacobian, from_probes
 
 
 class Exact(Protocol):
@@ -72,7 +72,7 @@ class Gauge:
         found, blocks = self._scaled(T.slopes, T.sizes), curved_blocks(T)
         if not blocks:
             return found
-        value = mx.finite_part(self.model.V(self.center))
+        value = self._value
         for _ in range(12):
             guess, steps = found.typical * found.units, found.units**2
             sizes, slopes = knees = np.zeros((2, self.model.size))
@@ -87,10 +87,19 @@ class Gauge:
         return found
 
     def _scaled(self, slopes: Array, sizes: Array) -> Scaling:
-        forces, labels = self._forces + slopes, self.model.T.shared_steps
+        model, idle = self.model, self._pushed(self.center, self._value)
+        data = Data(self._forces + slopes, sizes, idle, model.is_dual)
         if self.jacobian is None:
-            return from_probes(self._response, forces, sizes, labels)
-        return from_jacobian(self._absolute, forces, sizes, labels, self.model.is_dual)
+            return from_probes(self._response, data, model.T.shared_steps)
+        return from_jacobian(self._absolute, data, model.T)
+
+    @cached_property
+    def _value(self) -> Array:
+        return mx.finite_part(self.model.V(self.center))
+
+    def _pushed(self, point: Array, value: Array) -> Array:
+        lower, upper = self.model.T.domain
+        return ((point <= lower) & (value > 0)) | ((point >= upper) & (value < 0))
 
     @property
     def units(self) -> Array:
@@ -149,10 +158,7 @@ class Gauge:
 
     def judge(self, candidate: Candidate) -> float:
         """Sets the residual. On the box, the element is first replaced by the best one."""
-        point, (lower, upper) = candidate.point, self.model.T.box.domain()
-        pushed = ((point <= lower) & (candidate.value > 0)) | (
-            (point >= upper) & (candidate.value < 0)
-        )
+        point, pushed = candidate.point, self._pushed(candidate.point, candidate.value)
         candidate.element = np.where(
             self.model.T.in_box, -candidate.value * pushed, candidate.element
         )
@@ -165,17 +171,39 @@ class Gauge:
         plain, whole = self.rows(point, element)
         # An element of T that comes from a resolvent carries the rounding error of the point.
         rounding = 4e-15 * min(self.size(point), 1e3 * self.scaling.largest) / self.units
+        # Where the row has terms of its own to go by, poor units must not widen that allowance.
+        own = whole - np.abs(element) + self._constants
+        rounding = np.where(own > 0, np.minimum(rounding, 1e-12 * own), rounding)
         residual = np.maximum(np.abs(residual) - rounding * ~self.model.T.in_box, 0.0)
         relative, sizes = residual / np.maximum(whole, 1e-300), np.abs(point)
         # Linear terms count only up to the constants, or a point that runs off would look right.
         terms = sizes @ (plain - np.abs(element) + np.minimum(whole - plain, self._forced))
-        terms += np.abs(np.bincount(self._group_labels, point * element)).sum()
-        gap = sizes @ residual / (terms + (1e-2 * self.size(0 * point)) ** 2)
-        measures = np.array([_rms(relative), relative.max() / 100, gap])
+        works = np.abs(np.bincount(self._group_labels, point * element, point.size))
+        terms += works.sum()
+        floor, beyond = (1e-2 * self.size(0 * point)) ** 2, np.maximum(residual - 1e-15 * whole, 0)
+        gap, is_dual = sizes @ residual / (terms + floor), self.model.is_dual
+        violation = np.maximum(sizes, self._prices) @ (beyond * is_dual)
+        if violation:
+            violation /= works @ is_dual + self._dual_work(point) + 1e-8 * terms + floor
+        measures = np.array([_rms(relative), relative.max() / 100, gap, violation / 50])
         if not np.isfinite(measures).all():
             return np.inf, 1.0
-        excess = (residual - 1e-15 * whole) * self._inverse_constants
+        excess = beyond * self._inverse_constants
         return float(measures.max()), float(np.clip(excess.max(), 0, 1))
+
+    def _dual_work(self, point: Array) -> float:
+        """What the multipliers are worth. Unlike the terms, it does not grow with a common level."""
+        duals = point * self.model.is_dual
+        if self.jacobian is None:
+            force = self.model.V(point) - self.model.V(point - duals)
+        else:
+            force = self.jacobian @ duals
+        return float(abs(force @ (point - duals)) + np.sum((force * self.units) ** 2))
+
+    @cached_property
+    def _prices(self) -> Array:
+        """A penalty charges its full slope for a miss, whatever its multiplier is now."""
+        return mx.finite_part(np.abs(self.model.T.domain).max(axis=0))
 
     @cached_property
     def _forced(self) -> Array:

@@ -29,11 +29,23 @@ class Inspector:
         if model.affine:
             self.inspect(gauge)
             return
-        for size in (1.0, 0.3):
-            reach = np.abs(gauge.center) + size * gauge.scaling.typical * gauge.units
-            point = model.T(interior_point(model.T, reach, rng), 1e-6 * gauge.units**2)
+        lower, upper = model.T.domain
+        nearest = np.clip(0.0, lower, upper)
+        reach = np.abs(gauge.center) + gauge.scaling.typical * gauge.units
+        far, near = (interior_point(model.T, size * reach, rng) for size in (1.0, 0.3))
+        # Each end of a range gets a look, and so does the other side of zero.
+        low = np.where(
+            lower < nearest, np.maximum(2 * nearest - far, 0.1 * nearest + 0.9 * lower), near
+        )
+        high = np.where(
+            (nearest < upper) & (upper < nearest + 100 * reach), 0.1 * far + 0.9 * upper, far
+        )
+        for wish in (high, low):
+            point = model.T(wish, 1e-6 * gauge.units**2)
+            if not np.isfinite(model.V(point)).all():
+                point = model.T(near, 1e-6 * gauge.units**2)
             if np.isfinite(model.V(point)).all():
-                self.inspect(Gauge(model, point))
+                self.inspect(Gauge(model, point, gauge))
 
     def inspect(self, gauge: Gauge, noise: Matrix | None = None) -> None:
         """Look at the gauge's center. `noise` is as large as the error of its Jacobian."""

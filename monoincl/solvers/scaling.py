@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.balancing import balanced_logarithms
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.resolvents.product import BlockResolvent
 
-_HINT_WEIGHT = 0.3
-_LARGEST_DIRECT = 150
+_OUTLIER, _NEGLIGIBLE = 1e5, 1e-7
 
 
 @dataclass(frozen=True)
@@ -24,26 +25,51 @@ class Scaling:
     largest: float
 
 
-def from_jacobian(
-    absolute: Matrix, forces: Array, hints: Array, labels: Array, is_dual: Array
-) -> Scaling:
+@dataclass(frozen=True)
+class Data:
+    """For each row, the size of the terms that are not linear, and a hint of the entry's size.
+
+    An `idle` row is held by a bound, so its force may have no bearing on the answer.
+    """
+
+    forces: Array
+    hints: Array
+    idle: Array
+    is_dual: Array
+
+    def scaled(self, units: Array) -> Array:
+        return np.array([self.forces * units, self.hints / units])
+
+    def relevant(self, units: Array) -> Array:
+        """A mask like `scaled`, without the tails of the data and the limits that are far off."""
+        sizes = self.scaled(units)
+        kept = (sizes > 0) & (sizes < np.inf)
+        acting = kept & np.array([~self.idle, 0 * self.idle], dtype=bool)
+        of_primal_size = np.array([self.is_dual, ~self.is_dual])
+        for side in (of_primal_size, ~of_primal_size):
+            if (acting & side).any():
+                mark = np.quantile(sizes[acting & side], 0.9, method="higher")
+            elif (kept & side).any():
+                mark = np.quantile(sizes[kept & side], 0.5, method="lower")
+            else:
+                continue
+            kept &= ~side | ((sizes > mark / _OUTLIER) & (sizes < mark * _OUTLIER))
+        return kept
+
+
+def from_jacobian(absolute: Matrix, data: Data, resolvent: BlockResolvent) -> Scaling:
     """Least squares on logarithms is blind to units. Ruiz's and then Pock and Chambolle's
-    equilibration bound the norm. `forces` are the sizes of the terms that are not linear,
-    `hints` are sizes of the point, and coordinates with one label get one unit."""
-    both = (
-        np.maximum(absolute, absolute.T) if mx.is_dense(absolute) else absolute.maximum(absolute.T)
-    )
-    units = np.exp(_group_means(_balance_logarithms(both, forces, hints, is_dual), labels))
-    for _ in range(3):
-        units = _divided(units, mx.row_maxima(mx.scale_both(both, units, units)), labels)
-    return _measured(_divided(units, units * (both @ units), labels), forces, hints)
+    equilibration bound the norm."""
+    dense, labels = mx.is_dense(absolute), resolvent.shared_steps
+    both = np.maximum(absolute, absolute.T) if dense else absolute.maximum(absolute.T)
+    logs = _fitted(*_with_rows_of(resolvent, both, data))[: labels.size]
+    units = _equilibrated(both, np.exp(_group_means(logs, labels)), labels, 3)
+    return _measured(_divided(units, units * (both @ units), labels), data)
 
 
-def from_probes(
-    response: Callable[[Array], Array], forces: Array, hints: Array, labels: Array
-) -> Scaling:
+def from_probes(response: Callable[[Array], Array], data: Data, labels: Array) -> Scaling:
     """`response` gives each row's typical change under random moves of the given sizes."""
-    scaling = Scaling(np.ones(forces.size), 1.0, 1.0, 1.0)
+    scaling = Scaling(np.ones(labels.size), 1.0, 1.0, 1.0)
     for _ in range(4):
         units, size = scaling.units, scaling.typical
         rows = units * response(size * units) / size
@@ -51,17 +77,74 @@ def from_probes(
             # A few probes leave each row's size rough, so only a clear outlier gets its own unit.
             middle = np.exp(np.log(rows[rows > 0]).mean())
             rows = np.where((rows > 0) & (np.abs(np.log(rows / middle)) > 1.2), rows, middle)
-        scaling = _measured(_divided(units, 2 * rows, labels), forces, hints)
+        scaling = _measured(_divided(units, 2 * rows, labels), data)
     return scaling
 
 
-def _measured(units: Array, forces: Array, hints: Array) -> Scaling:
+def _with_rows_of(resolvent: BlockResolvent, both: Matrix, data: Data) -> tuple[Matrix, Data]:
+    """A hyperplane in ``T`` ties units together just as a dualized row would."""
+    parts, levels, count = [], [], 0
+    for at, part in resolvent.others:
+        if part.groups.max() > 1 and (shape := part.polyhedron()) is not None:
+            rows, columns, values = mx.entries(shape.rows)
+            parts.append((rows + count, at[columns], np.abs(values)))
+            levels.append(np.array([shape.offset, shape.dual_bounds[0] == 0]))
+            count += shape.offset.size
+    if not count:
+        return both, data
+    border, (offset, one_sided) = mx.from_entries(parts, (count, data.idle.size)), np.hstack(levels)
+    if mx.is_dense(both):
+        whole = np.block([[both, mx.dense(border).T], [mx.dense(border), np.zeros((count, count))]])
+    else:
+        whole = sp.block_array([[both, mx.sparse(border).T], [mx.sparse(border), None]]).tocsr()
+    return whole, Data(
+        np.append(data.forces, np.abs(offset)),
+        np.append(data.hints, np.zeros(count)),
+        np.append(data.idle, one_sided * offset > 0),
+        np.append(data.is_dual, np.ones(count, dtype=bool)),
+    )
+
+
+def _fitted(both: Matrix, data: Data) -> Array:
+    """Logarithms of units. Negligible entries and outlying data must not drag the fit along."""
+    logs, misfit = balanced_logarithms(both, data.forces, data.hints, data.is_dual)
+    if misfit > np.log(_OUTLIER):
+        both = _without_negligible(both)
+        logs = balanced_logarithms(both, data.forces, data.hints, data.is_dual)[0]
+    kept = np.array([data.forces, data.hints]) > 0
+    for _ in range(2):
+        earlier, kept = kept, data.relevant(np.exp(logs))
+        if np.count_nonzero(earlier != kept) <= 1e-2 * np.count_nonzero(kept):
+            break
+        logs = balanced_logarithms(both, data.forces * kept[0], data.hints * kept[1], data.is_dual)[
+            0
+        ]
+    return logs
+
+
+def _without_negligible(both: Matrix) -> Matrix:
+    units = _equilibrated(both, np.ones(both.shape[0]), np.arange(both.shape[0]), 10)
+    scaled, both = mx.scale_both(both, units, units), both.copy()
+    if mx.is_dense(both):
+        both[scaled < _NEGLIGIBLE] = 0.0
+    else:
+        both.data[scaled.data < _NEGLIGIBLE] = 0.0
+    return both
+
+
+def _equilibrated(both: Matrix, units: Array, labels: Array, rounds: int) -> Array:
+    for _ in range(rounds):
+        units = _divided(units, units * mx.row_maxima(both, units), labels)
+    return units
+
+
+def _measured(units: Array, data: Data) -> Scaling:
     units = np.clip(np.nan_to_num(units, nan=1.0), 1e-100, 1e100)
-    sizes = np.concatenate([forces * units, hints / units])
-    sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
-    if not sizes.size:
+    sizes, relevant = data.scaled(units), data.relevant(units)
+    if not relevant.any():
         return Scaling(units, 1.0, 1.0, 1.0)
-    return Scaling(units, float(np.exp(np.log(sizes).mean())), sizes.min(), sizes.max())
+    typical, sizes = np.exp(np.log(sizes[relevant]).mean()), sizes[(sizes > 0) & (sizes < np.inf)]
+    return Scaling(units, float(typical), float(sizes.min()), float(sizes.max()))
 
 
 def _group_means(values: Array, labels: Array) -> Array:
@@ -72,48 +155,3 @@ def _divided(units: Array, norms: Array, labels: Array) -> Array:
     largest = np.zeros(labels.max() + 1)
     np.maximum.at(largest, labels, norms)
     return units / np.sqrt(np.where(largest > 0, largest, 1.0))[labels]
-
-
-def _logarithms(values: Array) -> tuple[Array, Array]:
-    present = (values > 0) & (values < np.inf)
-    return present.astype(float), np.log(values, out=np.zeros_like(values), where=present)
-
-
-def _balance_logarithms(both: Matrix, forces: Array, hints: Array, is_dual: Array) -> Array:
-    """The a that, with some b, brings ``log J_ij + a_i + a_j``, ``log force_i + a_i + b`` and
-    ``log hint_i - a_i + b`` closest to zero."""
-    if mx.is_dense(both):
-        pattern, logs = _logarithms(both)
-    else:
-        pattern, logs = both.copy(), both.copy()
-        pattern.data, logs.data = _logarithms(both.data)
-    pushed, force_logs = _logarithms(forces)
-    hinted, hint_logs = (_HINT_WEIGHT * part for part in _logarithms(hints))
-    border = pushed - hinted
-    diagonal = np.append(pattern.sum(axis=1) + pushed + hinted, pushed.sum() + hinted.sum()) + 1e-9
-    right = -np.append(
-        logs.sum(axis=1) + force_logs - hint_logs, force_logs.sum() + hint_logs.sum()
-    )
-
-    def product(vector: Array) -> Array:
-        a, b = vector[:-1], vector[-1]
-        return diagonal * vector + np.append(pattern @ a + border * b, border @ a)
-
-    size = right.size
-    if size <= _LARGEST_DIRECT:
-        system = np.block([[mx.dense(pattern), border[:, None]], [border, 0.0]]) + np.diag(diagonal)
-        return np.linalg.solve(system, right)[:-1]
-    # The overall scales are the modes that conjugate gradients finds last, so they come first.
-    coarse = np.array(
-        [np.append(~is_dual, 0), np.append(is_dual, 0), np.arange(size) == size - 1], float
-    )
-    images = np.array([product(mode) for mode in coarse])
-    inverse = np.linalg.pinv(coarse @ images.T)
-
-    def precondition(vector: Array) -> Array:
-        return vector / diagonal + inverse @ (coarse @ vector) @ coarse
-
-    start = inverse @ (coarse @ right) @ coarse
-    system, helper = (LinearOperator((size, size), f, dtype=float) for f in (product, precondition))
-    turns = int(np.clip(2e7 / (mx.stored(pattern) + 10 * size), 3, 100))
-    return cg(system, right, start, rtol=0, atol=1e-3, maxiter=turns, M=helper)[0][:-1]

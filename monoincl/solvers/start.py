@@ -13,7 +13,7 @@ from monoincl.program.program import Deterministic
 from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers.gauge import Gauge
 
-_LENGTHS = np.geomspace(1e-15, 1e15, 61)
+_LENGTHS = np.geomspace(1e-13, 1e13, 53)
 
 
 def finite_start(
@@ -68,10 +68,11 @@ def cold_start(model: Deterministic, linear: Array) -> Array:
 
 def _crossings(along: Callable[[float], Array]) -> Array:
     """For each row, the last length before it changes sign or stops being finite; else zero."""
-    last = along(_LENGTHS[0])
-    signs, lengths = np.zeros((2, last.size))
+    last, first = along(_LENGTHS[0]), along(0.0)
+    signs = np.sign(np.where(np.isfinite(first), first, mx.finite_part(last)))
+    lengths = np.zeros(last.size)
     for before, length in itertools.pairwise(_LENGTHS):
-        signs, value = np.where(signs == 0, np.sign(mx.finite_part(last)), signs), along(length)
+        value = along(length)
         # After a huge value comes an overflow, and not the end of a domain.
         crossed = np.where(np.isfinite(value), signs * value < 0, np.abs(last).max() < 1e60)
         lengths[crossed & (lengths == 0)], last = before, value

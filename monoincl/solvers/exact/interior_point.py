@@ -18,6 +18,7 @@ class InteriorPoint:
     def __init__(self, form: BoxForm, factorizer: Factorizer, start: Array, caution: float) -> None:
         """`caution` widens the first margin, for solutions far larger than the data suggests."""
         self.form, self.factorizer, self.caution = form, factorizer, caution
+        self.outgrown = False  # the iterates crawl, because the first margin was too narrow
         self.free = form.lower < form.upper
         low, high = (
             np.flatnonzero(np.isfinite(side) & self.free) for side in (form.lower, form.upper)
@@ -38,6 +39,7 @@ class InteriorPoint:
         if not self._initialize():
             return
         recent, short_steps = [self._merit(self.value, self.slacks, self.prices)], 0
+        crawl, extent = 0, max(np.abs(self.x).max(), self.prices.max(initial=0.0))
         for _ in range(_ITERATIONS):
             if not form.model.affine:
                 self.system = self._linearized()
@@ -53,7 +55,11 @@ class InteriorPoint:
             if not length:
                 length = self._advance(direction(0.5 * mean - products), max(recent[-3:]), 30)
             short_steps = short_steps + 1 if length < 1e-3 else 0
-            if not length or short_steps > 6:
+            crawl = crawl + 1 if length < 0.3 else 0
+            self.outgrown = (
+                crawl > 5 and max(np.abs(self.x).max(), self.prices.max(initial=0.0)) > 30 * extent
+            )
+            if not length or short_steps > 6 or self.outgrown:
                 return
             recent.append(self._merit(self.value, self.slacks, self.prices))
             yield form.point(self.x)

@@ -250,7 +250,11 @@ class Search:
             start = np.zeros(self.model.size) if self.model.affine else self.latest.point
             caution = (1.0, 1e4, 1e2)[turn]
             points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start, caution)
-            yield from self._newton(map(self._stepped, points), 150, 25)
+            yield from self._newton(map(self._stepped, points), 150, 25, 3)
+            if points.outgrown and not turn and self.model.affine and self.best.residual > self.tol:
+                self._refute(self._existence.by_contradiction(self._allowance))
+                points = InteriorPoint(points.form, self._factorizer, start, 1e6)
+                yield from self._newton(map(self._stepped, points), 150, 25, 3)
         yield from self._finish_if_solved()
         if self.model.T.polyhedron is not None:
             self._refute(self._existence.by_contradiction(self._allowance))
@@ -261,9 +265,11 @@ class Search:
         allowance = 10 * self._newton_cost + 100 * _CHEAP
         start = self.best if self.best.residual < 1e-2 else self.latest
         steps = Semismooth(self.gauge, start, allowance, max(damping, 1e-14))
-        yield from self._newton(iter(steps), count, 30)
+        yield from self._newton(iter(steps), count, 30, 1)
 
-    def _newton(self, candidates: Iterator[Candidate], count: int, patience: int) -> Progress:
+    def _newton(
+        self, candidates: Iterator[Candidate], count: int, patience: int, grace: int
+    ) -> Progress:
         self.used["newton"], self._settled = None, False
         least, idle, previous = np.inf, 0, self.best.point
         with contextlib.suppress(mx.TooDense):
@@ -273,7 +279,7 @@ class Search:
                 least, idle = (rank, 0) if rank < 0.7 * least else (least, idle + 1)
                 yield candidate.point, residual
                 self._settled = self._has_settled(previous, candidate)
-                if self._settled or idle > (1 if self.best.residual <= self.tol else patience):
+                if self._settled or idle > (grace if self.best.residual <= self.tol else patience):
                     break
                 previous = candidate.point
 
