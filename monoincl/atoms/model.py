@@ -32,16 +32,16 @@ class Model(Operator):
         return self._pieces
 
     @cached_property
-    def _nodes(self) -> list[Any]:
+    def nodes(self) -> list[Any]:
         return trees.bottom_up(root for piece in self.pieces for root in piece.roots())
 
     @cached_property
     def variables(self) -> list[cp.Variable]:
-        return sorted((n for n in self._nodes if isinstance(n, cp.Variable)), key=lambda v: v.id)
+        return sorted((n for n in self.nodes if isinstance(n, cp.Variable)), key=lambda v: v.id)
 
     @cached_property
     def _restrictions(self) -> list[domains.Restriction]:
-        return domains.restrictions(self._nodes) if self.kind == "program" else []
+        return domains.restrictions(self.nodes) if self.kind == "program" else []
 
     @cached_property
     def constraints(self) -> list[Any]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+import scipy.sparse as sp
 
 from monoincl.bridge.operands import Operand
 from monoincl.bridge.trees import Expression, Label
@@ -29,7 +30,8 @@ def _rearrange(node: Expression, args: list[Operand]) -> Affine:
     for arg in args:
         numbers.append(_numbered(start, arg.affine.size).reshape(arg.shape))
         start += arg.affine.size
-    sources = real_array(node.numeric(numbers), "An index").astype(np.int64).ravel() - 1
+    placed = node.numeric(numbers)
+    sources = np.asarray(placed.toarray() if sp.issparse(placed) else placed, np.int64).ravel() - 1
     parts = [arg.affine for arg in args]
     if (sources < 0).any():
         parts.append(Affine.constant(0.0))

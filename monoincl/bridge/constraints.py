@@ -111,7 +111,7 @@ def _interval(constraint: Any, lowering: Lowering) -> tuple[Affine, Box]:
         expr = lowering.certain(constraint.expr, constraint)
     if not expr.affine:
         curvature.require_convex_constraint(constraint)
-    return expr, Box(lower, upper)
+    return algebra.unshared(expr), Box(lower, upper)
 
 
 def save_multiplier(constraint: Any, normal: Array | None) -> None:

@@ -1,6 +1,6 @@
 """CVXPY trees into the graph. Parameters are folded in; what is free of them is kept."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -18,13 +18,17 @@ from monoincl.graph.nodes import Affine, Unknown
 from monoincl.numerics import matrices as mx
 
 _RULES = affine_atoms.RULES | nonlinear_atoms.RULES
-_STAGE = 100
+_STAGE, _WIDE = 50, 64
 _UNTELLING = {"Promote", "broadcast_to", "NegExpression", "reshape"}
 _KEEPS_SPARSE = {"transpose", "NegExpression", "MulExpression", "psd_wrap", "symmetric_wrap"}
 
 
 class Lowering:
-    def __init__(self, model_variables: Sequence[cp.Variable]) -> None:
+    def __init__(
+        self, model_variables: Sequence[cp.Variable], popular: Mapping[int, Any] | None = None
+    ) -> None:
+        """`popular` is as in `sharing.popular`."""
+        self._popular = popular or {}
         self.variables = list(model_variables)
         self.unknowns, self.images = variables.coordinates(self.variables)
         self.thresholds: dict[int, Unknown] = {}
@@ -41,6 +45,8 @@ class Lowering:
         return self.operand(expr).affine
 
     def operand(self, expr: Expression) -> Operand:
+        if id(expr) in self._done:
+            return self._done[id(expr)]
         for node in trees.bottom_up([expr], self._done):
             below = trees.children(node)
             settings = [self.operand(setting).node for setting in trees.settings(node)]
@@ -48,9 +54,15 @@ class Lowering:
                 self._parametric.add(id(node))
             args = [self._done[id(child)] for child in below]
             height = 1 + max((arg.height for arg in args), default=0)
-            value = self._lower(node, args)
-            if height % _STAGE == 0 and isinstance(value, Affine):
-                value = _closed_off(value)
+            first = self._popular.get(id(node))
+            if first is not None and id(first) in self._done:
+                value = self._done[id(first)].value
+            else:
+                value = self._lower(node, args)
+                if first is not None and isinstance(value, Affine):
+                    value = _shared(value)
+                elif height % _STAGE == 0 and isinstance(value, Affine):
+                    value = _closed_off(value)
             self._done[id(node)] = Operand(node, value, height)
         return self._done[id(expr)]
 
@@ -115,6 +127,15 @@ class Lowering:
         dcp = node.args[0].is_convex()
         excess = entrywise(Pos(), loss - Affine.of(threshold), dcp=dcp)
         return Affine.of(threshold) + algebra.mean(excess, 1, dcp=dcp) * (1 / (1 - node.level))
+
+
+def _shared(expr: Affine) -> Affine:
+    """A wide linear form stays one node. Else each of its readers would copy its whole row."""
+    if not all(isinstance(node, Unknown) for node in expr.terms) or expr.size > _WIDE:
+        return expr
+    if sum(mx.entries(matrix)[2].size for matrix in expr.terms.values()) < _WIDE * expr.size:
+        return expr
+    return algebra.apply(algebra.Shared(), expr.part(bool), dcp=True) + expr.offset
 
 
 def _closed_off(expr: Affine) -> Affine:

@@ -38,8 +38,9 @@ def children(node: Any) -> list[Any]:
 
 def settings(node: Any) -> list[Any]:
     """Exponents and thresholds, which may be parameters although they are not arguments."""
-    found = (vars(node).get(name) for name in ("p", "M"))
-    return [s for s in found if isinstance(s, cp.Expression) and not isinstance(s, cp.Constant)]
+    setting = vars(node).get("p", vars(node).get("M"))
+    fixed = setting is None or isinstance(setting, cp.Constant)
+    return [] if fixed or not isinstance(setting, cp.Expression) else [setting]
 
 
 def bottom_up(roots: Iterable[Any], known: Container[int] = ()) -> list[Any]:
@@ -56,7 +57,7 @@ def bottom_up(roots: Iterable[Any], known: Container[int] = ()) -> list[Any]:
             pending.append((node, True))
             pending += [(child, False) for child in reversed(below)]
             continue
-        heights[id(node)] = 1 + max((heights.get(id(child), 0) for child in below), default=0)
+        heights[id(node)] = 1 + max([heights.get(id(child), 0) for child in below] or [0])
         order.append(node)
     tallest = max(heights.values(), default=0)
     if tallest > DEEPEST:

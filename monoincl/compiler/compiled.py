@@ -9,6 +9,7 @@ import numpy as np
 
 from monoincl.atoms.model import Model
 from monoincl.atoms.operators import check_target
+from monoincl.bridge import sharing
 from monoincl.bridge.lowering import Lowering, leaf_value
 from monoincl.bridge.trees import Expression, Label
 from monoincl.compiler.assembly import Assembly
@@ -99,7 +100,7 @@ class Compiler:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.lowering = Lowering(model.variables)
+        self.lowering = Lowering(model.variables, sharing.popular(model.nodes))
         self._expansion, self._memory = Expansion(), Memory()
         self._values: dict[int, Array] = {}
         self._exact: CompiledProgram | None = None

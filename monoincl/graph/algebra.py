@@ -38,6 +38,11 @@ class Factor(Kernel):
 
 
 @dataclass(frozen=True)
+class Shared(Factor):
+    """Around a linear form that many terms read."""
+
+
+@dataclass(frozen=True)
 class Mean(Kernel):
     """The expectation. The compiler removes it before anything is evaluated."""
 
@@ -143,6 +148,12 @@ def substitute(expr: Affine, images: Mapping[Node, Affine]) -> Affine:
     if not parts:
         return expr
     return total([expr.part(lambda node: node not in images, offset=True), *parts])
+
+
+def unshared(expr: Affine) -> Affine:
+    """With the shared linear forms at its top level written out."""
+    atoms = (node for node in expr.terms if isinstance(node, Atom))
+    return substitute(expr, {a: a.args[0] for a in atoms if isinstance(a.kernel, Shared)})
 
 
 def integrand(expr: Affine) -> Affine:

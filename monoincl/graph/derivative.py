@@ -9,7 +9,7 @@ from monoincl.graph.nodes import Affine, Atom, Node, Unknown, reachable, total
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
-# For each unknown, the entries that are meant; None means all of them.
+# For each unknown, the entries that are meant, in order; None means all of them.
 Entries = Mapping[Unknown, Array | None]
 
 
@@ -31,7 +31,7 @@ def pull_back(expr: Affine, adjoint: Affine, own: Entries | None = None) -> dict
                 continue
             columns = own[node] if own is not None and isinstance(node, Unknown) else None
             if columns is not None:
-                matrix = mx.tidy(matrix[:, columns])
+                matrix = _columns(matrix, columns)
             plain = matrix.shape[0] == matrix.shape[1] and matrix is mx.identity(matrix.shape[0])
             share = weight if plain else algebra.transform(mx.transpose(matrix), weight)
             adjoints.setdefault(node, []).append(share)
@@ -46,6 +46,17 @@ def pull_back(expr: Affine, adjoint: Affine, own: Entries | None = None) -> dict
     return {node: total(parts) for node, parts in adjoints.items() if isinstance(node, Unknown)}
 
 
+def _columns(matrix: mx.Matrix, columns: Array) -> mx.Matrix:
+    """`columns` are sorted. SciPy's indexing costs far more than a player's few entries do."""
+    if mx.is_dense(matrix) or matrix.shape[0] * columns.size > mx.SMALL:
+        return mx.tidy(matrix[:, columns])
+    rows, found, values = mx.entries(matrix)
+    places = np.minimum(np.searchsorted(columns, found), columns.size - 1)
+    kept = columns[places] == found
+    picked = rows[kept], places[kept], values[kept]
+    return mx.from_entries([picked], (matrix.shape[0], columns.size))
+
+
 def dependents(nodes: list[Node], own: Entries | None) -> set[Node]:
     """Those of `nodes`, given inputs first, that depend on the entries `own`."""
     if own is None:
@@ -54,7 +65,9 @@ def dependents(nodes: list[Node], own: Entries | None) -> set[Node]:
 
     def reads(node: Node, matrix: mx.Matrix) -> bool:
         columns = own.get(node) if isinstance(node, Unknown) else None
-        return node in live and (columns is None or bool(abs(matrix[:, columns]).sum()))
+        return node in live and (
+            columns is None or bool(mx.entries(_columns(matrix, columns))[0].size)
+        )
 
     for node in nodes:
         if node in own or any(reads(*term) for arg in node.args for term in arg.terms.items()):

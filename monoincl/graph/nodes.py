@@ -28,7 +28,6 @@ class Node:
     varies = False  # depends on an unknown
     averaged = False  # holds an expectation
     affine = True  # in the unknowns, for each draw
-    smooth = True  # differentiable on the whole space
     depth = 0
 
     def __init__(self, size: int) -> None:
@@ -64,7 +63,7 @@ class Kernel:
     curvature: int = 0  # +1 if convex, -1 if concave
     increasing: bool = False  # in every entry of its one argument
     nonnegative: bool = False
-    smooth: bool = True
+    smooth: bool = True  # differentiable on the whole space
     jumps: bool = False  # discontinuous, as the derivative of a kink is
     slope: float = np.inf  # a Lipschitz constant
     slope_is_proved: ClassVar[bool] = True
@@ -102,14 +101,16 @@ class Atom(Node):
     def __init__(self, kernel: Kernel, args: tuple[Affine, ...], dcp: bool = False) -> None:
         super().__init__(kernel.size([arg.size for arg in args]))
         self.kernel, self.args, self.dcp = kernel, args, dcp
-        inputs = [node for arg in args for node in arg.terms]
-        if not kernel.averages:
-            self.laws = frozenset().union(*(node.laws for node in inputs))
-        self.varies = any(node.varies for node in inputs)
-        self.averaged = kernel.averages or any(node.averaged for node in inputs)
-        self.affine = not self.varies or (kernel.is_affine(args) and all(n.affine for n in inputs))
-        self.smooth = not self.varies or (kernel.smooth and all(n.smooth for n in inputs))
-        self.depth = 1 + max((node.depth for node in inputs), default=0)
+        self.averaged = kernel.averages
+        for node in (node for arg in args for node in arg.terms):
+            if node.laws and not kernel.averages:
+                self.laws |= node.laws
+            self.varies |= node.varies
+            self.averaged |= node.averaged
+            self.affine &= node.affine
+            self.depth = max(self.depth, node.depth)
+        self.affine = not self.varies or (self.affine and kernel.is_affine(args))
+        self.depth += 1
 
 
 class Affine:
@@ -164,11 +165,11 @@ class Affine:
         return self + -other
 
     def __mul__(self, factor: Array | float) -> Affine:
-        if np.all(factor == 1):
+        factors = np.full(self.size, factor)
+        if not np.count_nonzero(factors - 1):
             return self
-        if not np.any(factor):
+        if not np.count_nonzero(factors):
             return Affine.constant(np.zeros(self.size))
-        factors = np.broadcast_to(factor, self.size)
         terms = {node: mx.scale_rows(matrix, factors) for node, matrix in self.terms.items()}
         return Affine(terms, self.offset * factors)
 

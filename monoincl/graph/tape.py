@@ -60,6 +60,7 @@ class Tape:
         places.update({leaf: (1 + slot, 0) for slot, leaf in enumerate(leaves)})
         widths = [layout.size] + [leaf.size for leaf in leaves]
         self.stages: list[Stage] = []
+        self._curved: set[int] = set()
         self.floats_per_draw = sum(widths[1:])
         for contracts, group in _alike(atoms):
             first = group[0]
@@ -71,6 +72,8 @@ class Tape:
             for atom in group:
                 places[atom] = (len(widths), width)
                 width += atom.size
+            if not all(atom.affine for atom in group):
+                self._curved.add(len(widths))
             widths.append(width)
             self.floats_per_draw += width if first.laws and not contracts else 0
             self.stages.append(
@@ -113,10 +116,8 @@ class Tape:
     def nonlinear_magnitude(self, point: Array) -> Array:
         """For each row, the sum of the absolute values of its nonlinear terms."""
         values = self._values(point, None, contract=False)
-        links = self.output.links.items()
-        return sum(
-            (link.absolute @ np.abs(values[s]) for s, link in links if s), np.zeros(self.size)
-        )
+        links = [(slot, link) for slot, link in self.output.links.items() if slot in self._curved]
+        return sum((link.absolute @ np.abs(values[s]) for s, link in links), np.zeros(self.size))
 
     def jacobian(self, point: Array) -> Matrix:
         """Raises `TooDense` where it would be too large, or where a kernel has none."""
