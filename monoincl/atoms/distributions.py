@@ -1,5 +1,6 @@
 """SciPy's distributions, of every style, as samplers."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -31,7 +32,7 @@ class Distribution:
         if np.isnan([self.least, self.most]).any():
             raise ModelError(
                 f"The distribution of `{self.name}` has a parameter that is NaN or out of range, "
-                "such as a scale that is not positive. Correct that parameter."
+                "such as a negative scale. Correct that parameter."
             )
         self.shape = self.own_shape if shape is None else shape
         self.tail = self.shape[max(len(self.shape) - len(self.own_shape), 0) :]
@@ -45,6 +46,11 @@ class Distribution:
         if self.univariate:
             with np.errstate(all="ignore"):
                 lower, upper = np.broadcast_arrays(*self.source.support())
+                if np.isnan(lower).any():
+                    # With a scale of zero SciPy states no support, but draws the location.
+                    with contextlib.suppress(ValueError, AttributeError):
+                        drawn = self.source.rvs(random_state=np.random.default_rng(0))
+                        lower, upper = np.where(np.isnan(lower), drawn, [lower, upper])
             return lower.shape, lower.min(), upper.max()
         shape = self._copies(np.random.default_rng(0), 2).shape[1:]
         # Multivariate distributions do not state their support.
@@ -63,7 +69,8 @@ class Distribution:
 
     def _copies(self, rng: np.random.Generator, count: int) -> Array:
         if hasattr(self.source, "rvs"):
-            return np.asarray(self.source.rvs(size=count, random_state=rng))
+            draws = self.source.rvs(size=count, random_state=rng)
+            return np.stack(draws, axis=-1) if isinstance(draws, tuple) else np.asarray(draws)
         if hasattr(self.source, "resample"):
             draws = self.source.resample(count, rng).T
             return draws[:, 0] if self.source.d == 1 else draws

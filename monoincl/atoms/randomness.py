@@ -40,6 +40,11 @@ class Random(RandomLeaf):
         elif callable(source):
             check_function("source", source, "rng", "n")
             name = name or _name_of(source)
+        elif isinstance(source, list | tuple) and any(map(is_distribution, source)):
+            raise ModelError(
+                "`source` must be one distribution. Give it arrays as parameters, or join several "
+                "with cp.hstack([mi.Random(each) for each in source])."
+            )
         else:
             raise ModelError(
                 "`source` must be a SciPy distribution or a sampler (rng, n), but it is of type "

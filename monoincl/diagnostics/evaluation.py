@@ -82,15 +82,31 @@ def lookup(variable: cp.Variable, values: Values) -> Array:
     return values[variable.id]
 
 
+def resolved(key: Any, variables: list[cp.Variable]) -> Any:
+    """A variable's name stands for the variable."""
+    if not isinstance(key, str):
+        return key
+    named = [variable for variable in variables if variable.name() == key]
+    if len(named) != 1:
+        names = ", ".join(variable.name() for variable in variables[:20])
+        raise ModelError(f"{len(named)} variables are named `{key}`. The model has: {names}.")
+    return named[0]
+
+
 def variables_in(expr: Any) -> list[cp.Variable]:
     if not isinstance(expr, cp.Expression):
-        raise ModelError(f"Expected a CVXPY variable or expression, but got {expr!r}.")
+        shown = f"the constraint `{Label(expr)}`" if isinstance(expr, cp.Constraint) else repr(expr)
+        raise ModelError(f"Expected a CVXPY variable or expression, but got {shown}.")
     return trees.variables([expr])
 
 
 def _fixed(expr: Any, values: Values) -> Expression:
     constants = {id(v): cp.Constant(lookup(v, values)) for v in variables_in(expr)}
     for node in trees.bottom_up([expr]):
+        if trees.is_sealed(node):
+            raise ModelError(
+                f"Only CVXPY can evaluate `{Label(node)}`. Read its `.value` after the solve."
+            )
         if isinstance(node, cp.Parameter) and node.id in values:
             constants[id(node)] = cp.Constant(values[node.id])
     return trees.substitute(expr, constants)

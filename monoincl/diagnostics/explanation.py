@@ -37,7 +37,7 @@ class _Text(NamedTuple):
 
 
 def summary(compiled: CompiledProgram) -> str:
-    """What ``verbose=True`` prints: the sizes, and how many terms went where."""
+    """What ``verbose=True`` prints. It has no symbols, since a log may not be in Unicode."""
     counts = Counter(placement.place for placement in compiled._program.placements)
     places = {"V": "in V", "T": "in T", "dual": "dualized", "lift": "through CVXPY"}
     terms = ", ".join(
@@ -49,7 +49,8 @@ def summary(compiled: CompiledProgram) -> str:
 def explain(compiled: CompiledProgram, *, constants: bool = True) -> Explanation:
     placements = compiled._program.placements
     groups = {place: [p for p in placements if p.place == place] for place in _HEADINGS}
-    lines = [*_sizes(compiled), _prose("Derived inclusion:"), *_inclusion(groups)]
+    derived = _joined([_prose("Derived inclusion, "), _Text("0 ∈ V + T:", r"0 \in V + T{:}")])
+    lines = [*_sizes(compiled), derived, *_inclusion(groups)]
     for place, heading in _HEADINGS.items():
         lines += _section(heading, groups[place])
     if constants:
@@ -74,11 +75,11 @@ def _sizes(compiled: CompiledProgram) -> list[_Text]:
     program, model = compiled._program, compiled._model
     own = sum(unknown.size for unknown in compiled._lowering.unknowns)
     duals = int(program.certain.is_dual.sum())
-    title = f"{model.kind.capitalize()}, {'sampled' if compiled.sampled else 'exact'}: "
+    title = f"{model.kind.capitalize()}, {'sampled' if compiled.sampled else 'exact'}"
     names = [f"{v.name()} {v.shape}" if v.shape else v.name() for v in model.variables[:_LISTED]]
     listed = ", ".join(names + ["..."] * (len(model.variables) > _LISTED))
     return [
-        _joined([_prose(title), _Text("0 ∈ V + T", r"0 \in V + T")]),
+        _prose(title),
         _joined([_prose("Variables: "), _Text(listed, code(listed))]),
         _prose(
             f"Coordinates: {own:,} of these, {program.size - own - duals:,} auxiliary, "

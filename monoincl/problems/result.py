@@ -100,15 +100,11 @@ class Result:
             raise ModelError(f"This result holds no dual for the constraint `{Label(key)}`.")
         return copy.deepcopy(self._duals[key.id])
 
+    # Or else Python would take `__getitem__` for a way to count through the result.
+    __iter__ = None
+
     def _resolved(self, key: Any) -> Any:
-        """A variable's name stands for the variable."""
-        if not isinstance(key, str):
-            return key
-        named = [variable for variable in self._variables if variable.name() == key]
-        if len(named) != 1:
-            names = ", ".join(variable.name() for variable in self._variables[:20])
-            raise ModelError(f"{len(named)} variables are named `{key}`. The model has: {names}.")
-        return named[0]
+        return evaluation.resolved(key, self._variables)
 
     def value_interval(self, level: float = 0.95) -> tuple[float, float] | None:
         """A confidence interval for the optimal value. An exact model's has no width."""
@@ -134,20 +130,23 @@ class Result:
         for errors in zip(*read.values(), strict=True):
             moved = {key: self._values[key] + e for key, e in zip(read, errors, strict=True)}
             changes.append(evaluation.value_of(expr, {**self._values, **moved}) - center)
-        return np.sqrt(np.square(changes or [center * 0]).mean(axis=0))
+        # An error that leaves the expression's domain is one that the solve could not make.
+        return np.sqrt(np.nanmean(np.square(changes or [center * 0]), axis=0))
 
     def evaluate(self, expr: Any, n: int = 10_000, *, seed: Any = None) -> Any:
         """A random expression at the answer, on `n` fresh draws: an array ``(n, *shape)``.
 
-        A list of expressions gives a list of arrays, on the same draws. An expectation or a CVaR
-        inside is estimated from these draws too, unless it is over `empirical` data.
+        An inequality gives whether it holds. A list gives a list of arrays, on the same draws. An
+        expectation or a CVaR inside is estimated from them too, unless it is over `empirical` data.
         """
         count, seed = int(checked_number("n", n, 1, whole=True)), checked_seed(seed)
         # A stream apart from the solve's, so that the same seed still gives unseen draws.
         stream = np.random.SeedSequence(seed, spawn_key=(2**32 - 1,))
         several = isinstance(expr, list | tuple)
-        exprs = [self._resolved(each) for each in (expr if several else [expr])]
-        outcomes = evaluation.draws_of(exprs, self._values, count, stream)
+        asked = expr if several else [expr]
+        exprs = [each.expr if _is_inequality(each) else self._resolved(each) for each in asked]
+        drawn = zip(asked, evaluation.draws_of(exprs, self._values, count, stream), strict=True)
+        outcomes = [rows <= 0 if _is_inequality(each) else rows for each, rows in drawn]
         return outcomes if several else outcomes[0]
 
     def plot(self, ax: Any = None, against: str | None = None) -> Any:
@@ -182,6 +181,10 @@ class Result:
         if len(self._variables) > _VARIABLES_SHOWN:
             lines.append(f"  and {len(self._variables) - _VARIABLES_SHOWN:,} more")
         return "\n".join(lines)
+
+
+def _is_inequality(node: Any) -> bool:
+    return type(node).__name__ == "Inequality"
 
 
 def _quantile(level: float) -> float:

@@ -27,7 +27,8 @@ class State:
     point: Array = field(repr=False)
     _compiled: CompiledProgram = field(repr=False)
 
-    def __getitem__(self, expr: Expression) -> Any:
+    def __getitem__(self, key: Expression | str) -> Any:
+        expr = evaluation.resolved(key, self._compiled._model.variables)
         values = {v.id: self._compiled._read(v, self.point) for v in evaluation.variables_in(expr)}
         return evaluation.value_of(expr, values)
 

@@ -19,6 +19,8 @@ SOURCES = {
     "filling a matrix": (st.gamma(2), (2, 3), np.full((2, 3), 2.0), 1),
     "with vector parameters": (st.norm([1, 2, 3], 1), None, [1, 2, 3], 0),
     "with a column of parameters": (st.expon(0, [[1], [2]]), (2, 2), [[1, 1], [2, 2]], 1),
+    "with a riskless entry": (st.uniform([1, 2], [2, 0]), None, [2, 2], 1),
+    "drawn as a pair": (st.normal_inverse_gamma(mu=5, a=6, b=10), None, [5, 2], 0),
     "discrete": (st.poisson(4), None, 4.0, 1),
     "tabulated": (st.rv_discrete(values=([1, 3], [0.25, 0.75])), None, 2.5, 1),
     "histogram": (st.rv_histogram(([1, 3], [0, 1, 2])), None, 1.25, 1),
@@ -34,6 +36,7 @@ SOURCES = {
     "new style, transformed": (2 * st.Uniform(a=[0, 1], b=3) + 1, None, [4, 5], 1),
     "mixture": (st.Mixture([st.Normal(mu=0), st.Normal(mu=4)], weights=[0.25, 0.75]), None, 3, 0),
     "sampler": (lambda rng, n: rng.normal([1, 2], size=(n, 2)), None, [1, 2], 0),
+    "sampler that squeezes": (lambda rng, n: rng.normal(1, size=(n, 2)).squeeze(), 2, [1, 1], 0),
     "sampler of lists": (lambda rng, n: [rng.random() for _ in range(n)], None, 0.5, 0),
     "sampler of booleans": (lambda rng, n: rng.random(n) < 0.3, (), 0.3, 0),
 }
@@ -47,7 +50,7 @@ def test_least_squares_finds_the_mean_of_a_source(source, shape, mean, sign):
     x = cp.Variable(xi.shape)
     result = mi.minimize(E(cp.sum_squares(x - xi))).solve(seed=0, tol=1e-2)
     assert result.status == "solved"
-    assert (np.abs(result[x] - mean) < 4.5 * result.stderr(x)).all()
+    assert (np.abs(result[x] - mean) < 4.5 * result.stderr(x) + 1e-6).all()
     np.testing.assert_allclose(result[x], mean, atol=0.04 * np.abs(mean).max())
 
 

@@ -26,6 +26,10 @@ def test_outcomes_have_the_law_of_the_expression(result):
     assert st.kstest(outcomes, st.norm(0, 5).cdf).pvalue > 0.01
 
 
+def test_an_inequality_gives_whether_it_holds(result):
+    assert result.evaluate(xi @ x >= 5, seed=0).mean() == pytest.approx(st.norm.sf(1), abs=0.015)
+
+
 def test_several_expressions_share_their_draws(result):
     draws, outer = result.evaluate([xi, cp.outer(cp.exp(xi), x)], 300_000, seed=0)
     np.testing.assert_allclose(outer, np.exp(draws)[:, :, None] * [3, 4])

@@ -70,6 +70,7 @@ RANDOMNESS = [
     (r"`Random\(norm\)` has a parameter that is NaN or out of range",
      lambda: mi.Random(st.norm(0, -1))),
     (r"has shape \(2,\), which cannot fill shape=\(3,\)", lambda: mi.Random(st.norm([0, 1]), 3)),
+    ("must be one distribution.*cp.hstack", lambda: mi.Random([st.norm(), st.expon()])),
     ("of type list. For a table of data, use mi.empirical", lambda: mi.Random([1, 3])),
 ]  # fmt: skip
 

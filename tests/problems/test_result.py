@@ -52,6 +52,7 @@ def test_what_a_result_does_not_hold_is_refused(projection, mean):
         (cp.Variable(name="other"), "`other` is not a variable of this model"),
         ("other", "0 variables are named `other`. The model has: share"),
         (x <= 5, "no dual for the constraint"),
+        (cp.transforms.indicator([x >= 0]), "Only CVXPY can evaluate"),
         (0, "Expected a CVXPY variable"),
         (E(mean[2]), "needs draws. Use result.evaluate"),
     ]:
@@ -156,10 +157,11 @@ def test_a_result_is_pickled_without_its_sampler():
 
 
 def test_a_callback_sees_each_iterate():
-    x, seen = cp.Variable(), []
+    x, seen = cp.Variable(name="x"), []
     problem, method = mi.Inclusion(mi.field(x, x - 1)), mi.SFBF(step=0.5)
     problem.solve(method, tol=0, max_iters=3, callback=seen.append)
     assert [state.iteration for state in seen] == [1, 2, 3]
     # The Ys are 1 - 0.75^k / 2, and the output is their running mean.
     means = np.cumsum(1 - 0.75 ** np.arange(3) / 2) / [1, 2, 3]
     assert [state[2 * x] for state in seen] == pytest.approx(2 * means)
+    assert seen[0]["x"] == 0.5

@@ -19,7 +19,7 @@ def test_verbose_shows_the_model_the_progress_and_the_result(problem, capsys):
     result = problem.solve(seed=0, tol=1e-2, verbose=True)
     printed, bar = capsys.readouterr()
     assert printed.startswith("Program, sampled") and "Terms: 1 in V, 1 in T" in printed
-    assert printed.endswith(f"{result}\n")
+    assert printed.encode("cp1252").decode("cp1252").endswith(f"{result}\n")
     figures = f"left, residual {result.residual:.1e}, {result.samples:,} draws"
     assert re.fullmatch(rf"100%.*{figures}\s*", bar.split("\r")[-1])
 
