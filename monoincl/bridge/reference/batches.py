@@ -177,7 +177,9 @@ class Batcher:
         if image.is_data:
             return [cp.Constant(draw) for draw in dense(image.entries).reshape(-1, *like.shape)]
         rows = _rows(image.entries, self.count)
-        return [cp.reshape(rows[n], like.shape, order="C") for n in range(self.count)]
+        draws = [cp.reshape(rows[n], like.shape, order="C") for n in range(self.count)]
+        is_symmetric = like.ndim == 2 and like.is_symmetric()
+        return [cp.symmetric_wrap(draw) for draw in draws] if is_symmetric else draws
 
     def _second_stages(self, node: OptimalValue, args: list[Any]) -> Expression:
         """The atom's arguments are the inputs that hold variables, so that they can be replaced."""

@@ -95,6 +95,19 @@ def numeric(node: Expression, args: list[Any]) -> Any:
     return value if sp.issparse(value) else np.reshape(dense(value), node.shape)
 
 
+def gradient(expr: Expression, weights: Array, point: Point) -> dict[int, Array]:
+    """The gradient of ``⟨weights, expr⟩``, by variable id."""
+    passed = {id(expr): np.asarray(weights)}
+    nodes = [node for node in trees.bottom_up([expr]) if node.variables()]
+    for node in reversed(nodes):
+        values = [point.stored(arg) for arg in node.args]
+        for at, arg in enumerate(node.args):
+            if arg.variables():
+                share = pull_back(node, values, at, passed[id(node)])
+                passed[id(arg)] = np.asarray(passed.get(id(arg), 0.0) + share)
+    return {node.id: passed[id(node)] for node in nodes if isinstance(node, cp.Variable)}
+
+
 def pull_back(node: Expression, args: list[Any], position: int, weights: Array) -> Array:
     """The gradient of ``⟨weights, node⟩`` in one argument."""
     kind, shape = type(node).__name__, node.args[position].shape
@@ -172,4 +185,6 @@ def _attempt(problem: cp.Problem, settings: dict[str, Any]) -> str:
             problem.solve(warm_start=False, **settings)
         except cp.SolverError:
             return cp.SOLVER_ERROR
+        except cp.DCPError:
+            raise NoReference("CVXPY cannot state the constraints at this answer") from None
     return str(problem.status)

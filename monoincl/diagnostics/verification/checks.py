@@ -10,9 +10,10 @@ from monoincl.atoms.model import Model
 from monoincl.bridge.reference.values import NoReference, Point
 from monoincl.diagnostics.verification import far_moves
 from monoincl.diagnostics.verification.instance import Instance
+from monoincl.diagnostics.verification.lengths import Values, rms
 from monoincl.diagnostics.verification.report import Check, Report
 from monoincl.diagnostics.verification.responses import Responses
-from monoincl.diagnostics.verification.scales import Scales, Values, rms
+from monoincl.diagnostics.verification.scales import Scales
 from monoincl.errors import ModelError, checked_number
 from monoincl.graph.laws import real_array
 from monoincl.numerics.matrices import Array
@@ -105,7 +106,7 @@ def _check_exact(
     least = responses.least_cost_towards(best) if responses.linearized else responses.cost(best)
     if not np.isfinite(least):
         least = responses.cost(step)
-    allowed, notes = 100 * tol * responses.total_force, []
+    allowed, notes = 100 * tol * responses.scales.stake, []
     if np.isfinite(own - least):
         checks[_ROUTES.get(model.kind, _GAP)[1]] = Check(own - least, allowed)
     if suspects:
@@ -154,7 +155,7 @@ def _check_sampled(
     notes += [_BY_SLOPES] * responses.linearized
     checks = {"relative step": Check(found, 5 * tol + noise)}
     if suspects:
-        checks[_FAR] = Check(far_moves.surest(gains), 5 * tol * pilot.total_force)
+        checks[_FAR] = Check(far_moves.surest(gains), 5 * tol * scales.stake)
     return _report(route, checks, notes)
 
 

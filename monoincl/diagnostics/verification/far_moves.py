@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from monoincl.diagnostics.verification.lengths import Values, rms
 from monoincl.diagnostics.verification.responses import Responses
-from monoincl.diagnostics.verification.scales import Values, rms
 from monoincl.numerics.matrices import Array
 
 # In multiples of each entry's reach.

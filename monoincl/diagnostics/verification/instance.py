@@ -59,8 +59,9 @@ class Instance:
 
     @property
     def is_separable(self) -> bool:
-        """Whether it is a game whose players share no constraint."""
-        return self.model.kind == "game" and all(limit.own is not None for limit in self.limits)
+        """Whether it is a saddle problem, or a game whose players share no constraint."""
+        private = all(limit.own is not None for limit in self.limits)
+        return self.model.kind == "saddle" or self.model.kind == "game" and private
 
     def _add(self, piece: pieces.Piece) -> None:
         average, weight = self._average, piece.weight

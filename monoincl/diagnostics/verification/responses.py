@@ -17,7 +17,8 @@ from monoincl.bridge.reference.copies import mirror
 from monoincl.bridge.reference.values import NoReference, Point, solve, values_kept
 from monoincl.bridge.trees import Expression
 from monoincl.diagnostics.verification.instance import Instance, Masks, summands
-from monoincl.diagnostics.verification.scales import Scales, Values, rms
+from monoincl.diagnostics.verification.lengths import Values, rms
+from monoincl.diagnostics.verification.scales import Scales
 from monoincl.numerics.matrices import Array
 
 _MOST_ROUNDS = 500
@@ -34,8 +35,7 @@ class Responses:
         self._copies = {key: copy for key, (copy, _) in mirrors.items()}
         self._images = {key: self._units[key] * copy for key, copy in self._copies.items()}
         self._sealed: dict[int, cp.Variable] = {}
-        self.total_force = float(sum(force.sum() for force in scales.force.values()))
-        self._force = self.total_force / sum(value.size for value in answer.values())
+        self._force = float(np.concatenate([f.ravel() for f in scales.force.values()]).mean())
 
         self._terms = [self._local(cost.expr, cost.own) for cost in instance.costs]
         for field in instance.fields:
