@@ -1,5 +1,6 @@
 """Rules for CVXPY's affine atoms, products and quotients."""
 
+import itertools
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -10,9 +11,9 @@ from monoincl.bridge.operands import Operand
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
 from monoincl.graph import algebra, products
-from monoincl.graph.elementwise import Power, entrywise
+from monoincl.graph.elementwise import Pos, Power, entrywise
 from monoincl.graph.laws import real_array
-from monoincl.graph.nodes import Affine, total
+from monoincl.graph.nodes import Affine, Atom, total
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
@@ -58,7 +59,22 @@ def _by_probing(node: Expression, args: list[Operand]) -> Affine | None:
 
 
 def _add(node: Expression, args: list[Operand]) -> Affine:
-    return total([arg.broadcast(node.shape) for arg in args])
+    return _with_hinges_paired(total([arg.broadcast(node.shape) for arg in args]))
+
+
+def _with_hinges_paired(expr: Affine) -> Affine:
+    """``pos(-a) = pos(a) - a``, so a pinball loss written as two hinges has only one kink."""
+    atoms = (node for node in expr.terms if isinstance(node, Atom))
+    hinges = [
+        a for a in atoms if isinstance(a.kernel, Pos) and a.kernel.p == 1 and a.args[0].affine
+    ]
+    for first, second in itertools.combinations(hinges[:4], 2):
+        (arg,), (opposite,) = first.args, second.args
+        if first.size == second.size and arg.terms.keys() == opposite.terms.keys():
+            both = arg + opposite
+            if not both.offset.any() and not any(abs(m).sum() for m in both.terms.values()):
+                return algebra.substitute(expr, {second: Affine.of(first) - arg})
+    return expr
 
 
 def _multiply(node: Expression, args: list[Operand]) -> Affine:

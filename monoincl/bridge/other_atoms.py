@@ -1,6 +1,6 @@
 """Atoms without a rule of ours: CVXPY evaluates them, and spells them for the fallback."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,8 +11,17 @@ from monoincl.bridge.operands import Operand
 from monoincl.bridge.trees import Expression
 from monoincl.graph import algebra
 from monoincl.graph.external import BlackBox
+from monoincl.graph.matrix_functions import FUNCTIONS, MatrixFunction
 from monoincl.graph.nodes import Affine
 from monoincl.numerics.matrices import Array
+
+_NAMES = {
+    "GeoMean": "geo_mean",
+    "MatrixFrac": "matrix_frac",
+    "PartialProblem": "partial_optimize",
+    "Prod": "prod",
+    "SuppFuncAtom": "suppfunc",
+}
 
 
 def _is_symmetric(arg: Operand) -> bool:
@@ -56,10 +65,48 @@ class Origin:
         return trees.copy_with(self.node, args), []
 
 
+@dataclass(frozen=True, eq=False)
+class _Batched:
+    """A matrix function's value, or its gradient in the argument at `position`."""
+
+    origin: Origin
+    function: MatrixFunction
+    position: int | None = None
+
+    def __call__(self, *flat: Array) -> Array:
+        count, given = max(len(v) if v.ndim == 2 else 0 for v in flat), iter(flat)
+        values = [a.array() if a.is_constant else next(given) for a in self.origin.args]
+        stacks = [
+            np.broadcast_to(v.reshape(-1, *a.shape), (count or 1, *a.shape))
+            for v, a in zip(values, self.origin.args, strict=True)
+        ]
+        # LAPACK raises on what is not finite.
+        finite = all(np.isfinite(v).all() for v in flat)
+        with np.errstate(all="ignore"):
+            value, gradients = self.function.evaluate(
+                *(stacks if finite else map(np.ones_like, stacks))
+            )
+        found = value if self.position is None else gradients[self.position]
+        return found.reshape((count, -1) if count else -1) * (1.0 if finite else np.nan)
+
+
 def through_cvxpy(node: Expression, args: list[Operand]) -> Affine:
-    origin = Origin(node, args)
+    origin, name = Origin(node, args), type(node).__name__.removesuffix("Approx")
+    name = _NAMES.get(name, name)
     curvature = int(node.is_convex()) - int(node.is_concave())
-    kernel = BlackBox(type(node).__name__, origin, node.size, curvature, False, origin=origin)
-    return algebra.apply(
-        kernel, *(a.affine for a in args if not a.is_constant), dcp=trees.is_dcp(node)
-    )
+    kernel = BlackBox(name, origin, node.size, curvature, False, origin=origin)
+    varying = {index: arg.affine for index, arg in enumerate(args) if not arg.is_constant}
+    if (function := FUNCTIONS.get(name)) and all(len(arg.shape) <= 2 for arg in args):
+        derivatives = tuple(
+            BlackBox(
+                f"derivative of {name}",
+                _Batched(origin, function, index),
+                arg.size,
+                jumps=function.kinked,
+                batched=True,
+            )
+            for index, arg in varying.items()
+        )
+        value = _Batched(origin, function)
+        kernel = replace(kernel, function=value, batched=True, derivatives=derivatives)
+    return algebra.apply(kernel, *varying.values(), dcp=trees.is_dcp(node))

@@ -10,7 +10,7 @@ from monoincl.graph.external import BlackBox
 from monoincl.graph.nodes import Affine, Atom
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.program.terms import Composite
+from monoincl.program.terms import Composite, at_most_zero
 from monoincl.resolvents.ball import Balls
 from monoincl.resolvents.base import Resolvent, starts_of
 from monoincl.resolvents.box import Box
@@ -26,25 +26,39 @@ Ball = tuple[Affine, Resolvent, Callable[[Array], Array]]
 def as_set(term: Composite) -> Composite | None:
     if not isinstance(term.resolvent, Box):
         return None
-    return _as_ball(term) if len(term.expr.terms) == 1 else _as_cones(term)
+    return (_as_ball(term) if len(term.expr.terms) == 1 else None) or _under_a_bound(term)
 
 
-def _as_cones(term: Composite) -> Composite | None:
-    """Rows that each hold one 2-norm under an affine bound."""
+def _under_a_bound(term: Composite) -> Composite | None:
+    """Rows that each hold one norm or maximum under an affine bound: cones, or linear rows."""
     atom, *others = (node for node in term.expr.terms if not node.affine)
-    if others or not isinstance(atom, Atom) or not isinstance(atom.kernel, rowwise.Norm2):
+    if others or not isinstance(atom, Atom) or not atom.args[0].affine:
         return None
-    lower, upper = term.resolvent.domain()
+    kernel, (lower, upper) = atom.kernel, term.resolvent.domain()
+    largest = isinstance(kernel, rowwise.SumLargest) and kernel.count == 1
+    if not (largest or isinstance(kernel, rowwise.Norm2 | rowwise.NormInf | elementwise.Abs)):
+        return None
     sign, limits = (1.0, upper) if np.isinf(lower).all() else (-1.0, lower)
     picked = mx.as_selection(term.expr.terms[atom] * sign)
-    if picked is None or not atom.args[0].affine or not np.isfinite(limits).all():
+    if picked is None or not np.isfinite(limits).all():
         return None
     heights = (term.expr.part(lambda node: node is not atom, offset=True) - limits) * -sign
-    width = atom.kernel.width
-    expr = algebra.interleave([heights, _rows_of(atom, width, *picked)], limits.size)
-    region = SecondOrderCones(np.full(limits.size, width + 1))
+    count, width = limits.size, atom.args[0].size // atom.size
+    rows = _rows_of(atom, width, *picked)
+    if isinstance(kernel, rowwise.Norm2):
+        return dataclasses.replace(
+            term,
+            expr=algebra.interleave([heights, rows], count),
+            resolvent=SecondOrderCones(np.full(count, width + 1)),
+            report=lambda y: -sign * y[:: width + 1],
+        )
+    rows = rows if largest else algebra.interleave([rows, -rows], count)
     return dataclasses.replace(
-        term, expr=expr, resolvent=region, report=lambda y: -sign * y[:: width + 1]
+        term,
+        expr=rows - algebra.repeat(heights, rows.size // count),
+        resolvent=at_most_zero(rows.size),
+        report=lambda y: sign * y.reshape(count, -1).sum(axis=1),
+        stated=False,
     )
 
 

@@ -14,7 +14,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.resolvents.ball import Balls
 from monoincl.resolvents.base import Resolvent, whole_space
 from monoincl.resolvents.box import Box, Hinge
-from monoincl.resolvents.calculus import PlusSquares, conjugate
+from monoincl.resolvents.calculus import Conjugate, PlusSquares, conjugate
 from monoincl.resolvents.hyperplane import OneBalls, simplices
 from monoincl.resolvents.quadratic import Quadratic
 from monoincl.resolvents.scalar import ByDerivative, NegativeEntropy, NegativeLog
@@ -57,7 +57,7 @@ def _separable(kernel: Elementwise, weights: Array, smooth_too: bool) -> Resolve
         return PlusSquares(Box(*whole_space(weights.size)), 2 * weights)
     if isinstance(kernel, elementwise.Huber):
         limit = 2 * kernel.knee * weights
-        return conjugate(PlusSquares(Box(-limit, limit), 1 / (2 * weights)))
+        return Conjugate(PlusSquares(Box(-limit, limit), 1 / (2 * weights)), "Huber")
     if isinstance(kernel, Power) and kernel.p > 2 and not smooth_too:
         return None
     factor, slope, _ = kernel.derivative()
@@ -79,10 +79,10 @@ def _of_rows(kernel: rowwise.Rowwise, weights: Array) -> Resolvent | None:
     if isinstance(kernel, rowwise.Norm2):
         return conjugate(Balls(np.full(weights.size, kernel.width), weights))
     if isinstance(kernel, rowwise.NormInf):
-        return conjugate(OneBalls(simplices(kernel.width, weights, equal=False)))
+        return Conjugate(OneBalls(simplices(kernel.width, weights, equal=False)), "inf-norm")
     if isinstance(kernel, rowwise.SumLargest):
         caps = None if kernel.count <= 1 else weights
-        return conjugate(simplices(kernel.width, kernel.count * weights, caps))
+        return Conjugate(simplices(kernel.width, kernel.count * weights, caps), kernel.name)
     return None
 
 
@@ -109,12 +109,16 @@ def _spectral(kernel: BlackBox, arg: Affine, weight: float) -> Form | None:
     if kernel.name == "sigma_max":
         largest = conjugate(OneBalls(simplices(rank, weights, equal=False)))
         return arg, OfSingularValues("spectral norm", shape, largest)
-    if kernel.name not in ("log_det", "lambda_max") or not _is_symmetric(arg, rank):
+    if kernel.name not in ("log_det", "lambda_max", "lambda_sum_largest") or not _is_symmetric(
+        arg, rank
+    ):
         return None
     packed = algebra.transform(mx.symmetric_packing(rank), arg)
     if kernel.name == "log_det":
         return packed, OfEigenvalues("-log_det", rank, NegativeLog(np.full(rank, weight)))
-    return packed, OfEigenvalues("largest eigenvalue", rank, conjugate(simplices(rank, weights)))
+    count = min(float(getattr(kernel.origin.node, "k", 1)), rank)
+    largest = conjugate(simplices(rank, count * weights, weights))
+    return packed, OfEigenvalues("largest eigenvalue" + "s" * (count > 1), rank, largest)
 
 
 def _is_symmetric(matrix: Affine, order: int) -> bool:

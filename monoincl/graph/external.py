@@ -18,7 +18,7 @@ _LARGEST_EXPLICIT = 600
 
 @dataclass(frozen=True, eq=False)
 class BlackBox(Kernel):
-    """A function of flat arrays, called once a draw and differentiated numerically."""
+    """A function of flat arrays, by default called once a draw and differenced."""
 
     tiles: ClassVar[bool] = False
     name: str
@@ -29,28 +29,37 @@ class BlackBox(Kernel):
     jumps: bool = False
     slope: float = np.inf
     origin: Any = None  # what the bridge needs to spell it in CVXPY
+    batched: bool = False  # `function` takes a whole batch
+    derivatives: tuple["BlackBox", ...] = ()  # in each argument, where they are known
 
     def size(self, sizes: list[int]) -> int:
         return self.outputs
 
     def value(self, *args: Array) -> Array:
         batch = max((len(arg) for arg in args if arg.ndim == 2), default=None)
-        if batch is None:
+        if batch is None or self.batched:
             return self.function(*args)
         columns = [np.broadcast_to(arg, (batch, arg.shape[-1])) for arg in args]
         return np.array([self.function(*draw) for draw in zip(*columns, strict=True)])
 
     def pullback(self, atom: Atom, position: int, adjoint: Affine) -> Affine:
         width = atom.args[position].size
-        kernel = BlackBox(
+        kernel = (
+            self.derivatives[position] if self.derivatives else self._differenced(position, width)
+        )
+        return matmul(adjoint, algebra.apply(kernel, *atom.args), 1, self.outputs, width)
+
+    def _differenced(self, position: int, width: int) -> "BlackBox":
+        return BlackBox(
             f"derivative of {self.name}",
             lambda *args: self._differences(position, args).ravel(),
             self.outputs * width,
             jumps=not self.smooth,
         )
-        return matmul(adjoint, algebra.apply(kernel, *atom.args), 1, self.outputs, width)
 
     def jacobian(self, position: int, *args: Array) -> Matrix:
+        if self.derivatives:
+            return self.derivatives[position].function(*args).reshape(self.outputs, -1)
         if args[position].size > _LARGEST_EXPLICIT:
             raise mx.TooDense
         return mx.tidy(self._differences(position, args))

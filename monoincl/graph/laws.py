@@ -1,6 +1,7 @@
 """Where draws come from: a sampler, or the rows of a table."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -49,7 +50,8 @@ class SamplerLaw(Law):
 
     def _checked(self, drawn: Any, shape: tuple[int, ...], count: int) -> Array:
         array = real_array(drawn, f"A draw of `{self.name}`")
-        if array.shape != (count, *shape):
+        # SciPy squeezes a single draw.
+        if array.shape != (count, *shape) and (count, array.size) != (1, math.prod(shape)):
             raise ModelError(
                 f"The sampler of `{self.name}` changed its shape: for n={count} it returned "
                 f"{array.shape}, not {(count, *shape)}. Every draw must have the same shape."

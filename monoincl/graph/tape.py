@@ -16,6 +16,7 @@ from monoincl.numerics.matrices import Array, Matrix
 Draws = Mapping[Law, Sequence[Array]]
 
 _JACOBIAN_LIMIT = 30_000_000
+_NARROW = 8
 
 
 class Layout:
@@ -51,14 +52,15 @@ class Tape:
         leaves = [node for node in nodes if isinstance(node, Draw)]
         self.size, self.width = size, layout.size
         self.affine = all(expr.affine for expr in exprs)
-        self.leaves = [(leaf.law, leaf.position) for leaf in leaves]
+        self.leaves = [[(leaf.law, leaf.position) for leaf in slot] for slot in _slots(leaves)]
         self.laws = sorted({leaf.law for leaf in leaves}, key=lambda law: law.serial)
 
         places: dict[Node, tuple[int, int]] = {
             node: (0, layout.starts[node]) for node in nodes if isinstance(node, Unknown)
         }
-        places.update({leaf: (1 + slot, 0) for slot, leaf in enumerate(leaves)})
-        widths = [layout.size] + [leaf.size for leaf in leaves]
+        widths = [layout.size]
+        for slot in _slots(leaves):
+            widths.append(_place(slot, len(widths), places))
         self.stages: list[Stage] = []
         self._curved: set[int] = set()
         self.floats_per_draw = sum(widths[1:])
@@ -68,10 +70,7 @@ class Tape:
                 Wiring(*one_after_another([atom.args[i] for atom in group]), places, widths)
                 for i in range(len(first.args))
             ]
-            width = 0
-            for atom in group:
-                places[atom] = (len(widths), width)
-                width += atom.size
+            width = _place(group, len(widths), places)
             if not all(atom.affine for atom in group):
                 self._curved.add(len(widths))
             widths.append(width)
@@ -156,7 +155,9 @@ class Tape:
     def _values(self, point: Array, draws: Draws | None, contract: bool) -> list[Array]:
         values = [point]
         if draws is not None:
-            values += [draws[law][position] for law, position in self.leaves]
+            for slot in self.leaves:
+                arrays = [draws[law][position] for law, position in slot]
+                values.append(arrays[0] if len(arrays) == 1 else np.hstack(arrays))
         for stage in self.stages:
             args = [wiring(values) for wiring in stage.inputs]
             if contract and stage.contracts:
@@ -172,6 +173,23 @@ class Tape:
             for slot, link in wiring.links.items()
         ]
         return mx.add(parts) if parts else mx.from_entries([], (wiring.offset.size, self.width))
+
+
+def _slots(leaves: list[Draw]) -> list[list[Draw]]:
+    """Many narrow draws share one array, so that a single product reads them all."""
+    narrow = [leaf for leaf in leaves if leaf.size <= _NARROW]
+    if len(narrow) < 4:
+        return [[leaf] for leaf in leaves]
+    return [narrow, *([leaf] for leaf in leaves if leaf.size > _NARROW)]
+
+
+def _place(nodes: Sequence[Node], slot: int, places: dict[Node, tuple[int, int]]) -> int:
+    """Puts the nodes side by side in a slot, and gives its width."""
+    width = 0
+    for node in nodes:
+        places[node] = slot, width
+        width += node.size
+    return width
 
 
 def _chain(outer: Matrix, inner: Matrix) -> Matrix:

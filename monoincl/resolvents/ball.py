@@ -51,7 +51,7 @@ class GroupNorms(Conjugate):
 
     @property
     def name(self) -> str:
-        return "group 2-norms"
+        return "group 2-norms" if self.groups.size > 1 else "2-norm"
 
 
 @jit

@@ -35,9 +35,11 @@ class Derived(Resolvent):
 class Conjugate(Derived):
     """``T^-1``, by Moreau's identity. For a function, this is the conjugate's subdifferential."""
 
+    title: str = ""
+
     @property
     def name(self) -> str:
-        return f"conjugate of {self.inner.name}"
+        return self.title or f"conjugate of {self.inner.name}"
 
     def __call__(self, point: Array, step: Array) -> Array:
         scaled = point / step
@@ -110,7 +112,8 @@ class PlusSquares(Derived):
 
     @property
     def name(self) -> str:
-        return f"{self.inner.name} plus squares"
+        known = {"1-norm": "elastic net", "free": "squares"}
+        return known.get(self.inner.name, f"{self.inner.name} plus squares")
 
     def __post_init__(self) -> None:
         vars(self).update(strong_monotonicity=float(self.weights.min()))

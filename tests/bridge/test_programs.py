@@ -83,6 +83,10 @@ CONSTRAINED = {
     "norm under a variable": ((4,), lambda x: [2 * cp.norm(A[:, 1:] @ x[1:]) <= x[0] + 1]),
     "norms by row": ((3, 3), lambda x: [x[:, 0] >= cp.norm(x[:, 1:], axis=1) + 1]),
     "norm under a constant": ((4,), lambda x: [1 >= 3 * cp.norm(x - C)]),  # noqa: SIM300
+    "maxima under variables": ((3, 3), lambda x: [2 * cp.max(x[:, 1:], axis=1) <= x[:, 0] - 1]),
+    "minimum": ((4,), lambda x: [cp.min(x) >= 1]),
+    "abs under a variable": ((4,), lambda x: [cp.abs(x[1:] - 1) <= x[0] - 2]),
+    "inf-norm under a variable": ((4,), lambda x: [cp.NonNeg(x[0] - 2 - cp.norm_inf(x[1:]))]),
     "squares": ((4,), lambda x: [cp.sum_squares(2 * x) <= 3]),
     "1-ball": ((4,), lambda x: [cp.norm1(cp.multiply(C, x)) <= 0.5]),
     "inf-ball": ((4,), lambda x: [cp.max(cp.abs(x)) <= 0.5]),

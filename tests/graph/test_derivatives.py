@@ -143,6 +143,14 @@ def test_reductions_along_an_axis(shape, axis):
     check(cp.hstack([atom(x, axis=axis) for atom in atoms]))
 
 
+FIVE = 5 * np.eye(2)
+
+
+def _of_eigenvalues(matrix):
+    definite = cp.symmetric_wrap(matrix + FIVE)
+    return cp.log_det(definite) + cp.tr_inv(definite) + cp.lambda_max(definite)
+
+
 RANDOM = {
     "row times vector": ((3,), (3,), lambda a, x: cp.logistic(a @ x)),
     "matrix times vector": ((2, 3), (3,), lambda a, x: cp.sum_squares(a @ x - 1)),
@@ -154,7 +162,11 @@ RANDOM = {
     "broadcast": ((3,), (2, 3), lambda a, x: cp.sum(cp.huber(cp.multiply(x, a) - a))),
     "scalars": ((), (), lambda a, x: a * x**2 + cp.pos(x - a) + x / (3 + a)),
     "both factors vary": ((3,), (3,), lambda a, x: (x + a) @ cp.exp(cp.multiply(a, x))),
-    "no rule": ((2, 2), (2, 2), lambda a, x: cp.sigma_max(x + a)),
+    "two hinges": ((3,), (3,), lambda a, x: cp.sum(cp.pos(x - a) + 3 * cp.pos(a - x))),
+    "singular values": ((2, 3), (2, 3), lambda a, x: cp.sigma_max(x + a) + cp.normNuc(x - a)),
+    "eigenvalues": ((2, 2), (2, 2), lambda a, x: _of_eigenvalues(a @ (x + x.T) @ a.T / 9)),
+    "fraction": ((2, 2), (2,), lambda a, x: cp.matrix_frac(x, cp.symmetric_wrap(a + a.T) + FIVE)),
+    "no rule": ((3,), (3,), lambda a, x: cp.geo_mean(x + a + 3)),
 }
 
 
@@ -179,3 +191,13 @@ def test_batches_and_tables_agree_with_one_draw_at_a_time(name):
     np.testing.assert_allclose(Tape.of(summed, lowered.layout)(point), weights @ values)
     found = lowered.gradient(np.ones(1), summed)(point)
     np.testing.assert_allclose(found, weights @ slopes, atol=1e-6)
+
+
+def test_many_narrow_draws_are_read_by_one_product():
+    table = np.random.default_rng(3).normal(size=(5, 6))
+    x, leaves = Variables().free(6), mi.empirical(*table.T)
+    lowered = Lowered(sum((i + 1) * cp.square(x[i] - leaf) for i, leaf in enumerate(leaves)))
+    gradient = lowered.gradient(np.ones(1))
+    found = gradient(lowered.point, {leaves[0].draw.law: np.hsplit(table, 6)})
+    np.testing.assert_allclose(found, 2 * np.arange(1, 7) * (lowered.point - table))
+    assert len(gradient.output.links) == 2
