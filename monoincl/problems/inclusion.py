@@ -14,21 +14,13 @@ from monoincl.compiler.compiled import CompiledProgram, Compiler
 from monoincl.diagnostics.explanation import Explanation, explain, summary
 from monoincl.errors import ConvergenceWarning, ModelError, check_function, warn
 from monoincl.numerics.matrices import Array
+from monoincl.problems.advice import shortfall
 from monoincl.problems.result import Result
 from monoincl.problems.state import State, observer
 from monoincl.solvers import auto
 from monoincl.solvers.driver import Options, Run
 from monoincl.solvers.methods import protocol
 from monoincl.solvers.pieces import Auto
-
-_ADVICE = {
-    "iteration_limit": "Raise `max_iters`, loosen `tol`, or go on with `start=result`.",
-    "sample_limit": "Raise `max_samples` (fourfold halves the residual), or loosen `tol`.",
-    "time_limit": "Raise `time_limit`, loosen `tol`, or go on with `start=result`.",
-    "interrupted": "Go on with `start=result`.",
-    "diverged": "Check that the model is monotone and has a solution, or take a shorter step.",
-    "no_solution": "Check the constraints, and the signs in the objective.",
-}
 
 
 class Inclusion:
@@ -96,7 +88,7 @@ class Inclusion:
         if verbose:
             print(result)
         if result.status != "solved" and run.tol:
-            warn(_shortfall(result.status, run), ConvergenceWarning)
+            warn(shortfall(result.status, run), ConvergenceWarning)
         return result
 
     def _remembered_start(self, compiled: CompiledProgram) -> Array | None:
@@ -188,10 +180,3 @@ def _run(compiled: CompiledProgram, run: Run, method: Any) -> Result:
             vars(error).setdefault("__notes__", []).append(note)
         raise
     return Result(compiled, run, status)
-
-
-def _shortfall(status: str, run: Run) -> str:
-    residual = f"{run.best.residual:.2g}" if run.best.residual < np.inf else "not measured"
-    figures = "" if status == "no_solution" else f" (residual {residual}, tol {run.tol:g})"
-    sentences = [f'The solve ended as "{status}"{figures}.', run.evidence, _ADVICE[status]]
-    return " ".join(filter(None, sentences))

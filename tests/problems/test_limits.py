@@ -96,6 +96,14 @@ def test_a_limit_gives_its_status_and_says_what_to_try(limit, status):
     assert caught[0].filename == __file__
 
 
+def test_only_a_residual_that_has_stopped_falling_is_blamed_on_the_model():
+    x = cp.Variable()
+    for field, blamed in [(2 + x / cp.sqrt(1 + x**2), True), (x - 1, False)]:
+        with pytest.warns(mi.ConvergenceWarning) as caught:
+            mi.Inclusion(mi.field(x, field)).solve(mi.SFBF(step=5e-3), max_iters=1000)
+        assert ("may have no solution" in str(caught[0].message)) == blamed
+
+
 @each_method
 def test_ctrl_c_returns_the_best_point_of_a_sampled_solve(method):
     problem, x = mean_problem(once_past(20_000, press_ctrl_c))

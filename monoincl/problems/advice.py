@@ -1,0 +1,37 @@
+"""What to try after a solve that did not end as "solved"."""
+
+import math
+
+from monoincl.solvers.driver import Run
+
+_ADVICE = {
+    "iteration_limit": "Raise `max_iters`, loosen `tol`, or go on with `start=result`.",
+    "sample_limit": "Raise `max_samples` (fourfold halves the residual), or loosen `tol`.",
+    "time_limit": "Raise `time_limit`, loosen `tol`, or go on with `start=result`.",
+    "interrupted": "Go on with `start=result`.",
+    "diverged": "Check that the model is monotone and has a solution, or take a shorter step.",
+    "no_solution": "Check the constraints, and the signs in the objective.",
+}
+_STALLED = (
+    "The residual has stopped falling, so the model may have no solution: check that the "
+    "constraints can be met, and that the cost has a minimum."
+)
+_ITERATIONS_TO_JUDGE = 500
+
+
+def shortfall(status: str, run: Run) -> str:
+    residual = f"{run.best.residual:.2g}" if run.best.residual < math.inf else "not measured"
+    figures = "" if status == "no_solution" else f" (residual {residual}, tol {run.tol:g})"
+    advice = _ADVICE[status]
+    if status.endswith("_limit") and _has_stalled(run):
+        advice = f"{_STALLED} If both hold, {advice[0].lower()}{advice[1:]}"
+    return " ".join(
+        filter(None, [f'The solve ended as "{status}"{figures}.', run.evidence, advice])
+    )
+
+
+def _has_stalled(run: Run) -> bool:
+    """Whether the last nine tenths of the iterations have not even halved a large residual."""
+    early = [row[-1] for row in run.history if row[0] <= run.iterations / 10 and row[-1] >= 0]
+    floor = max(min(early, default=math.inf) / 2, 1e-2)
+    return run.iterations >= _ITERATIONS_TO_JUDGE and floor < run.best.residual < math.inf
