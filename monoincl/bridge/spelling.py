@@ -1,5 +1,6 @@
 """Expressions and constraints as users write them, where CVXPY would print its own classes."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,14 @@ _LEVELS, _ARGUMENTS, _WIDTH = 7, 4, 110
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _UNSEEN = {"Promote", "broadcast_to", "psd_wrap", "symmetric_wrap", "nonneg_wrap", "nonpos_wrap"}
 _INFIX = {"MulExpression": "@", "multiply": "*", "DivExpression": "/"}
-_RENAMED = {"Sum": "sum", "QuadForm": "quad_form", "OptimalValue": "recourse", "Trace": "trace"}
+_RENAMED = {
+    "OptimalValue": "recourse",
+    "PartialProblem": "partial_optimize",
+    "SuppFuncAtom": "suppfunc",
+    "normNuc": "normNuc",
+    "diag_vec": "diag",
+    "diag_mat": "diag",
+}
 _RELATIONS = {"Zero": "== 0", "NonNeg": ">= 0", "NonPos": "<= 0", "PSD": ">> 0"}
 
 
@@ -71,10 +79,9 @@ def _call(node: Any, args: list[_Text], name: str | None = None) -> _Text:
     texts = [arg.text for arg in args]
     if getattr(node, "axis", None) is not None:
         texts.append(f"axis={node.axis}")
-    stacked = {"Hstack": "hstack", "Vstack": "vstack"}
-    if kind in stacked:
-        return _Text(f"{stacked[kind]}([{', '.join(texts)}])")
-    return _Text(f"{name or _RENAMED.get(kind, kind)}({', '.join(texts)})")
+    name = name or _RENAMED.get(kind) or re.sub("(?<=.)(?=[A-Z])", "_", kind).lower()
+    listed = ", ".join(texts)
+    return _Text(f"{name}([{listed}])" if name in ("hstack", "vstack") else f"{name}({listed})")
 
 
 def _sum(node: Any, args: list[_Text]) -> _Text:

@@ -34,6 +34,7 @@ NAMES = {
         "cvar(pos(h @ x), 0.95) + maximum(t, 1)",
         "hstack([t, x[:2]])",
         "quad_over_lin(x, t) + trace(X)",
+        "geo_mean(x) + matrix_frac(x, X) + prod(diag(X))",
         "x >= 0",
         "log(t) == p",
         "abs(x) <= t",
