@@ -138,7 +138,7 @@ def market(lipschitz: float) -> SimpleNamespace:
 
 
 def _figure(value: float) -> str:
-    return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e")
+    return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
 
 
 def _cells(comparison: Any, iteration: int | None = None) -> list[str]:

@@ -1,4 +1,4 @@
-"""The paper's experiments, on fewer runs than docs/paper.md reports."""
+"""The paper's experiments, mostly on fewer runs than docs/paper.md reports."""
 
 import numpy as np
 import pytest
@@ -6,13 +6,17 @@ import pytest
 from models import cournot, paper
 
 
-def test_the_group_lasso_table_is_reproduced():
+@pytest.mark.parametrize(
+    ("column", "runs", "first", "share"),
+    [(0, 20, 800, 0.25), (1, 4, 1600, 0.35), (2, 4, 1600, 0.35)],
+)
+def test_the_group_lasso_table_is_reproduced(column, runs, first, share):
     model = paper.lasso()
-    runs = model.compare(model.methods, 5, max_iters=2000, checkpoints=paper.PRINTED_LASSO)
-    for iteration in (800, 1600, 2000):
-        ours, printed = runs.table(iteration)["mean"], paper.PRINTED_LASSO[iteration]
-        assert ours[0] == pytest.approx(printed[0], rel=0.25)
-        assert iteration < 1600 or ours[1:] == pytest.approx(printed[1:], rel=0.35)
+    method = list(model.methods.values())[column]
+    found = model.compare([method], runs, max_iters=2000, checkpoints=paper.PRINTED_LASSO)
+    for iteration in range(first, 2001, 400):
+        printed = paper.PRINTED_LASSO[iteration][column]
+        assert found.table(iteration)["mean"][0] == pytest.approx(printed, rel=share)
 
 
 def test_auto_has_a_quarter_of_the_papers_error_on_the_same_draws():
