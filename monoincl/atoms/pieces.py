@@ -11,7 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 from monoincl.atoms.callbacks import Callback
-from monoincl.bridge import cones, constraints, summands, trees
+from monoincl.bridge import cones, constraints, curvature, summands, trees
+from monoincl.bridge.extensions import Formula
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
@@ -117,6 +118,11 @@ def _by_solver(cost: Expression, given: list[Any], label: object, lowering: Lowe
             raise ModelError(
                 f'`{Label(root)}` holds an expectation, so it cannot take via="cvxpy".'
             )
+    for constraint in given:
+        curvature.require_convex_constraint(constraint)
+    for node in nodes:
+        if isinstance(node, Formula):
+            raise ModelError(f'CVXPY does not know `{Label(node)}`. Leave out via="cvxpy".')
     variables = [node for node in nodes if isinstance(node, cp.Variable)]
     inputs = algebra.stack([lowering(variable) for variable in variables])
     program = cones.term_program(variables, cost, given)

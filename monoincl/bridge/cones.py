@@ -52,13 +52,17 @@ def term_program(
     inputs = cp.Variable(sum(variable.size for variable in variables))
     pieces = _split(inputs, [variable.size for variable in variables])
     ties = [cp.reshape(p, v.shape, order="C") for p, v in zip(pieces, variables, strict=True)]
-    plain = {id(v): tie for v, tie in zip(variables, ties, strict=True)}
-    needs_originals = any(map(trees.is_sealed, trees.bottom_up([cost, *constraints])))
-    if needs_originals or any(v.is_nonneg() or v.is_nonpos() for v in variables):
-        tied = [variable == tie for variable, tie in zip(variables, ties, strict=True)]
-        return cone_program(inputs, cost, [*constraints, *tied])
-    rebuilt = [trees.substitute(constraint, plain) for constraint in constraints]
-    return cone_program(inputs, trees.substitute(cost, plain), rebuilt)
+    images, tied = {}, []
+    sealed = any(map(trees.is_sealed, trees.bottom_up([cost, *constraints])))
+    for variable, tie in zip(variables, ties, strict=True):
+        images[id(variable)] = tie
+        if sealed or variable.is_nonneg() or variable.is_nonpos():
+            # Curvature may rest on the sign. A copy has no value for CVXPY to trip over.
+            sign = {"nonneg" if variable.is_nonneg() else "nonpos": True}
+            images[id(variable)] = variable if sealed else cp.Variable(variable.shape, **sign)
+            tied.append(images[id(variable)] == tie)
+    rebuilt = [trees.substitute(constraint, images) for constraint in constraints]
+    return cone_program(inputs, trees.substitute(cost, images), [*rebuilt, *tied])
 
 
 def epigraph_program(kernel: Kernel, sizes: list[int]) -> ConeProgram:

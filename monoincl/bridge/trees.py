@@ -62,8 +62,8 @@ def bottom_up(roots: Iterable[Any], known: Container[int] = ()) -> list[Any]:
     tallest = max(heights.values(), default=0)
     if tallest > DEEPEST:
         raise ModelError(
-            f"An expression is nested {tallest} deep, and the limit is {DEEPEST}. Write the loop "
-            "that built it as one vector operation, or give its stages variables of their own."
+            f"An expression is nested {tallest:,} deep, and the limit is {DEEPEST:,}. Write the "
+            "loop that built it as one vector operation, or give its stages variables of their own."
         )
     if tallest > 20:
         _fill_caches(order)

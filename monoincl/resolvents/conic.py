@@ -76,7 +76,16 @@ class BySolver(Resolvent):
         solution = self._solver.solve()
         if "PrimalInfeasible" in str(solution.status):
             raise ModelError('A set given with via="cvxpy" is empty. Check its constraints.')
+        if "Solved" not in str(solution.status) and not _is_close(solution):
+            # A point that is not the resolvent's would make the residual lie.
+            return np.full(self.width, np.nan)
         return np.array(solution.x[: self.width])
+
+
+def _is_close(solution: Any) -> bool:
+    """Clarabel may stall a few digits short of the tolerance that we ask for."""
+    gap = abs(solution.obj_val - solution.obj_val_dual) / max(1.0, abs(solution.obj_val))
+    return bool(max(gap, solution.r_prim, solution.r_dual) < 1e-7)
 
 
 def clarabel_settings(tolerance: float) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 import monoincl as mi
 from tests.bridge.catalogue import AFFINE, NONLINEAR
 
+NAMES = sorted(NONLINEAR)
 VALUE_TOLERANCE, DUAL_TOLERANCE = 1e-4, 2e-3
 # CVXPY evaluates these by a solve, or only approximates them: they stay out of other atoms.
 _OUTERMOST = {"perspective", "suppfunc", "quantum_rel_entr", "quantum_cond_entr"}
@@ -129,9 +130,9 @@ class Program:
     atoms: list
 
 
-def generate(seed):
+def generate(seed, names=NAMES):
     """Seeds take the catalogue's atoms in turn, for the objective and for a constraint."""
-    rng, names = np.random.default_rng(seed), sorted(NONLINEAR)
+    rng = np.random.default_rng(seed)
     source, shifts = Source(rng, int(rng.integers(1, 4))), []
 
     def shifted(expr):
@@ -243,13 +244,13 @@ def _distance(found, wanted):
     return np.abs(found - wanted).max() / max(1.0, np.abs(wanted).max())
 
 
-def disagreements(seed, **options):
+def disagreements(seed, names=NAMES):
     """What differs from Clarabel, and how many constraints' duals were compared."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        program = generate(seed)
+        program = generate(seed, names)
         value, duals = reference(program)
-        result = mi.from_cvxpy(program.problem).solve(**options)
+        result = mi.from_cvxpy(program.problem).solve()
     if result.status != "solved":
         return [f"{result.status} at residual {result.residual:.1e}, with {program.atoms}"], 0
     faults = []

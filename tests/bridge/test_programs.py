@@ -10,7 +10,6 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import monoincl as mi
 from tests.bridge import random_programs
-from tests.bridge.catalogue import NONLINEAR
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 RNG = np.random.default_rng(0)
@@ -52,16 +51,19 @@ def nearest(x, *constraints, cost=0):
     return cp.Problem(cp.Minimize(cp.sum_squares(x - target) + cost), list(constraints))
 
 
-@pytest.mark.parametrize("seed", range(0, len(NONLINEAR), 3))
+# The quadratures of the quantum atoms take seconds, and CVXPY 1.8 gets their values wrong.
+QUICK = [name for name in random_programs.NAMES if not name.startswith("quantum")]
+
+
+@pytest.mark.parametrize("seed", range(0, len(QUICK), 3))
 def test_random_programs_agree_with_clarabel(seed):
-    assert random_programs.disagreements(seed)[0] == []
+    assert random_programs.disagreements(seed, QUICK)[0] == []
 
 
 ATTRIBUTES = [
     *({key: True} for key in ("nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD", "diag")),
     {"bounds": [-0.5, M**2]},
     {"bounds": [None, 0.2]},
-    {"bounds": [cp.Parameter(value=-0.3), cp.Parameter((3, 3), value=M**2)]},
     {"sparsity": ([0, 2, 2], [1, 0, 2])},
 ]
 
@@ -197,6 +199,15 @@ def test_a_changed_parameter_is_picked_up(name):
         assert x.value == pytest.approx(fixed.value, abs=1e-3)
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.8."), reason="bounds take Parameters from 1.9 on")
+def test_a_changed_bound_is_picked_up():
+    cap = cp.Parameter(4, value=np.zeros(4))
+    x = cp.Variable(4, bounds=[-1, cap + 1])
+    problem = mi.maximize(cp.sum(x))
+    for cap.value in (C**2, 2 * C**2):
+        assert problem.solve()[x] == pytest.approx(cap.value + 1)
+
+
 def test_a_changed_exponent_is_picked_up():
     x, p = cp.Variable(nonneg=True), cp.Parameter()
     problem = mi.Inclusion(mi.field(x, cp.power(x, p) - 8))
@@ -238,7 +249,7 @@ REFUSED = {
     "`n` is declared integer": lambda x: (cp.Variable(integer=True, name="n"), []),
     "`b` is declared boolean": lambda x: (cp.Variable(boolean=True, name="b"), []),
     "`z` is declared complex": lambda x: (cp.abs(cp.Variable(complex=True, name="z")), []),
-    "`1j`? ?.* is complex|0\\+1j": lambda x: (cp.norm(1j * x), []),
+    "The constant .* is complex": lambda x: (cp.norm(1j * x), []),
     "is an integer constraint": lambda x: (0, [cp.FiniteSet(x, [1, 2])]),
     r"curvature of `x\[0\] \* x\[1\]` is unknown": lambda x: (cp.exp(x[0] * x[1]) + x[2], []),
     r"must be convex, but `log\(x\[0\]\)` is concave": lambda x: (cp.norm(x) + cp.log(x[0]), []),
