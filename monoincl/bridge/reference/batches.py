@@ -178,7 +178,7 @@ class Batcher:
             return [cp.Constant(draw) for draw in dense(image.entries).reshape(-1, *like.shape)]
         rows = _rows(image.entries, self.count)
         draws = [cp.reshape(rows[n], like.shape, order="C") for n in range(self.count)]
-        is_symmetric = like.ndim == 2 and like.is_symmetric()
+        is_symmetric = like.ndim == 2 and like.is_hermitian()
         return [cp.symmetric_wrap(draw) for draw in draws] if is_symmetric else draws
 
     def _second_stages(self, node: OptimalValue, args: list[Any]) -> Expression:

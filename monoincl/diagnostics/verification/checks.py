@@ -149,11 +149,11 @@ def _check_sampled(
             raise NoReference("most sample averages have no feasible point. Raise `samples`")
         found = _size(np.mean(moves, axis=0))
         noise = _noise(np.std(moves, axis=0, ddof=1) / np.sqrt(len(moves)))
-        if not 0.4 * noise < found - 5 * tol < 3 * noise:
+        if not 0.4 * noise < found - 2 * tol < 3 * noise:
             break
     notes = [f"{noise:.2g} of that allowance is this check's own noise"]
     notes += [_BY_SLOPES] * responses.linearized
-    checks = {"relative step": Check(found, 5 * tol + noise)}
+    checks = {"relative step": Check(found, 2 * tol + noise)}
     if suspects:
         checks[_FAR] = Check(far_moves.surest(gains), 5 * tol * scales.stake)
     return _report(route, checks, notes)
@@ -195,7 +195,7 @@ def _moves(step: Values, answer: Values, scales: Scales) -> Array:
 
 def _size(moves: Array) -> float:
     """One wrong entry counts, however many right ones stand beside it."""
-    return max(rms(moves), float(np.abs(moves).max()) / 5)
+    return max(rms(moves), float(np.abs(moves).max()) / 2)
 
 
 def _origin(model: Model) -> Values:

@@ -6,7 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from monoincl.bridge import trees
 from monoincl.bridge.reference.copies import bounds
+from monoincl.bridge.reference.implicit import SecondStages
 from monoincl.bridge.reference.values import NoReference, Point, masks_of
 from monoincl.bridge.trees import Expression
 from monoincl.diagnostics.verification.instance import Cost, Field, Instance, summands
@@ -61,7 +63,10 @@ class _Prober:
         # Moves in proportion to each entry keep its sign, which a domain may need.
         sizes = {key: np.abs(value) for key, value in answer.items()}
         self.attempts = [(reach, _STRIDE), (sizes, _STRIDE), (sizes, 0.01)]
-        self.moved = [[self._moved(*attempt) for _ in range(_PROBES)] for attempt in self.attempts]
+        # Each value of a second stage takes a solve.
+        nodes = trees.bottom_up([cost.expr for cost in instance.costs])
+        count = 2 if any(isinstance(node, SecondStages) for node in nodes) else _PROBES
+        self.moved = [[self._moved(*attempt) for _ in range(count)] for attempt in self.attempts]
 
     def _moved(self, sizes: Values, stride: float) -> Values:
         moved = {}
