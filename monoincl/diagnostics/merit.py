@@ -14,6 +14,7 @@ from monoincl.graph.laws import real_array
 from monoincl.numerics import matrices as mx
 from monoincl.numerics import spectra
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program import structure
 from monoincl.program.program import Program
 from monoincl.solvers.driver import checked_seed
 
@@ -170,7 +171,7 @@ class _Search:
     def _curvature(self) -> Matrix | None:
         """The symmetric part of the matrix of an affine ``V``."""
         program = self.program
-        if not program.affine:
+        if not structure.is_affine(program):
             return None
         try:
             matrix = program.certain.jacobian(self.x)

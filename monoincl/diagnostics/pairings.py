@@ -99,6 +99,8 @@ def _of_conjugate(inner: Resolvent, p: Expression, x: Array) -> Pairing | None:
         scale = inner.scale
         plain = _spelled(calculus.conjugate(inner.inner), cp.multiply(1 / scale, p), x / scale)
         return plain and plain + Pairing(-(inner.shift / scale) @ (x - p))
+    if isinstance(inner, NegativeLog):
+        return _spelled(inner, -p, -x)
     if isinstance(inner, Balls):
         fall = _norms(cp.Constant(x), inner.sizes).value - _norms(p, inner.sizes)
         return Pairing(inner.radii @ fall, exact=False)

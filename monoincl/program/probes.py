@@ -9,6 +9,7 @@ import numpy as np
 from monoincl.errors import SecondStageFailure
 from monoincl.numerics import spectra
 from monoincl.numerics.matrices import Array
+from monoincl.program import structure
 from monoincl.program.interior import interior_point
 from monoincl.program.program import Program
 
@@ -31,7 +32,7 @@ class Slopes(NamedTuple):
 def slopes(program: Program, moduli: Array, budget: float, spend: Callable[[int], None]) -> Slopes:
     """Near a few points of the domain. The least slope includes `moduli`, those of ``T``."""
     rng, small = np.random.default_rng(0), program.size <= _LARGEST_WRITTEN_OUT
-    sizes = _SIZES[:1] if program.affine else _SIZES
+    sizes = _SIZES[:1] if structure.is_affine(program) else _SIZES
     evaluations = len(sizes) * (1 + (program.size if small else _KRYLOV_STEPS))
     function = _on_fixed_draws(program, rng, evaluations, budget, spend)
     found, T = [], program.certain.T

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from monoincl.graph.external import BlackBox, MatrixFree
+from monoincl.graph.products import Bilinear
 from monoincl.graph.tape import Tape
 from monoincl.numerics import matrices as mx
 from monoincl.numerics import spectra
@@ -26,6 +27,19 @@ Bound = tuple[float, str]
 def varies(random: RandomPart) -> bool:
     """Whether the random rows of ``V`` depend on the point. The objective's row does not count."""
     return bool(random.simulators) or _tape_bound(random.tape, random.tape.width)[0] > 0
+
+
+def is_affine(program: Program) -> bool:
+    """Whether ``V`` is, for every draw. The objective's row does not count."""
+    random = program.random
+    if random is None or random.simulators or not program.certain.affine:
+        return program.affine
+    degrees = [1] + [0] * len(random.tape.leaves)
+    for stage in random.tape.stages:
+        inner = sum(max((degrees[slot] for slot in w.links), default=0) for w in stage.inputs)
+        degrees.append(inner if isinstance(stage.kernel, Bilinear | MatrixFree) else 2 * inner)
+    links = random.tape.output.links.items()
+    return all(degrees[slot] < 2 or not link.absolute[: program.size].sum() for slot, link in links)
 
 
 def lipschitz_bound(program: Program) -> Bound:

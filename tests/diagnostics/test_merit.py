@@ -88,6 +88,13 @@ def test_the_gap_with_dual_variables_is_zero_only_at_a_solution(name):
     assert mi.gap(problem, {x: result[x] + 1}, radius=radius).lower > 0.1
 
 
+def test_the_gap_of_a_dualized_logarithm_is_exact():
+    x = cp.Variable(3, nonneg=True)
+    problem = mi.maximize(cp.sum(cp.log(x)), [cp.sum(x) == 1])
+    gap = mi.gap(problem, problem.solve(tol=1e-9), radius=10)
+    assert gap.exact and gap.upper < 1e-7
+
+
 def clipped(point, step):
     return point - np.clip(point, -step, step)
 
@@ -124,6 +131,12 @@ def test_a_sampled_gap_is_labelled():
     gap = mi.gap(mi.Inclusion(mi.field(x, mi.expectation(xi * x) - 2)), {x: 3.0})
     assert not gap.exact and "10,000 draws" in repr(gap)
     assert gap.upper == pytest.approx(2, rel=0.03)
+
+
+def test_a_sampled_least_squares_is_affine_though_its_objective_is_not():
+    x, xi = cp.Variable(), mi.Random(lambda rng, n: rng.standard_normal(n))
+    gap = mi.gap(mi.minimize(mi.expectation(cp.square(xi * (x - 1)))), {x: 3.0})
+    assert gap.lower == gap.upper == pytest.approx(2, rel=0.05)
 
 
 def test_the_residual_is_the_papers():

@@ -56,13 +56,15 @@ class ExactJudge:
         return Answer(point, image.element, residual)
 
 
-def judge_sampled(sampler: Sampler, point: Array, count: int, visited: list[Array]) -> Answer:
-    """On `count` fresh draws, and a few more for the scales."""
+def judge_sampled(
+    sampler: Sampler, point: Array, count: int, visited: list[Array]
+) -> tuple[Answer, float]:
+    """On `count` fresh draws, and a few more for the scales. Also the noise of a single draw."""
     certain = sampler.run.program.certain
     batch = sampler.fresh(point, count, _PROBES)
     value = certain.V(point) + batch.mean[:-1]
     if not np.isfinite(value).all():
-        return unmeasured(point)
+        return unmeasured(point), 0.0
     steps = sample_gauge(sampler, point, _PROBES)[0].units ** 2
     image = certain.T(point - steps * value, steps)
     residual = (point - image) / steps
@@ -76,6 +78,7 @@ def judge_sampled(sampler: Sampler, point: Array, count: int, visited: list[Arra
     moved = borne * np.minimum(_displacement(sizes.gauge, point, image, visited), 1.0)
     rounding = 4e-16 * np.abs(point) / steps
     known = _largest(yardstick.known(np.abs(residual) + rounding), _summary(moved))
-    bound = _largest(known + yardstick.noise(count), statistics.unseen_events(count))
+    noise = yardstick.noise(1)
+    bound = _largest(known + noise / np.sqrt(count), statistics.unseen_events(count))
     error = statistics.spread(batch.deviations)[-1] / np.sqrt(count)
-    return Answer(point, element, bound, batch.mean[-1], error)
+    return Answer(point, element, bound, batch.mean[-1], error), noise

@@ -68,7 +68,8 @@ class _Watch:
 
     def __init__(self, run: Run, model: Oracles) -> None:
         self._run, self._model, self._sampler = run, model, model._sampler
-        self.iteration_due, self.samples_due, self._judged_samples = 0.0, math.inf, 0
+        self.iteration_due, self.samples_due = 0.0, math.inf
+        self._judged_samples, self._noise = 0, 0.0
         self._visited = [model.start]
         self._marks: list[tuple[int, int, float, Answer]] = []
         self._least = run.best = unmeasured(model.start)
@@ -141,11 +142,14 @@ class _Watch:
         if self._sampler is None:
             return self._judge_exact(point) if run.tol or run.options.verbose else None
         count = int(min(run.samples / 5, run.draws_left / 5))
-        due = run.samples >= 1.5 * self._judged_samples
+        # A test that its own noise would fail is seldom worth its draws.
+        hopeful = self._noise**2 < count * run.tol**2
+        due = run.samples >= (1.5 if hopeful else 8) * self._judged_samples
         if not (due and count > 100 and statistics.unseen_events(count) <= run.tol):
             return None
         self._judged_samples = run.samples
-        return judge_sampled(self._sampler, point, count, self._visited)
+        answer, self._noise = judge_sampled(self._sampler, point, count, self._visited)
+        return answer
 
     def _mark(self, iteration: int, answer: Answer) -> None:
         run, marks = self._run, self._marks
@@ -169,7 +173,7 @@ class _Watch:
                 apart = Run(run.program, answer.point, Options(seed=seed), None)
                 share = 0.25 if self._sampler.random.simulators else 1.0
                 count = int(np.clip(share * samples, _FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS))
-                answer = judge_sampled(Sampler(apart), answer.point, count, self._visited)
+                answer = judge_sampled(Sampler(apart), answer.point, count, self._visited)[0]
         self._marks[index] = iteration, samples, seconds, answer
         return answer
 
