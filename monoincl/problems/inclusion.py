@@ -153,16 +153,15 @@ def _start(compiled: CompiledProgram, start: Any) -> Array | None:
     if not isinstance(start, Result):
         raise ModelError("`start` must be a dict {variable: value} or an earlier Result.")
     variables = compiled._model.variables
-    shared = {v: start._values[v.id] for v in variables if v.id in start._values}
-    if not shared:
+    twins = start._twins(variables)
+    if not twins:
         raise ModelError(
             "`start` is the result of a model with other variables. Pass {variable: value}."
         )
-    point = compiled.pack(shared)
+    point = compiled.pack({v: start._values[twins[v.id]] for v in variables if v.id in twins})
     # Duals carry over where the other result is laid out like this program.
-    if len(shared) == len(variables) == len(start._variables) and start.point.size == point.size:
-        return start.point
-    return point
+    alike = [twins.get(v.id) for v in variables] == [v.id for v in start._variables]
+    return start.point if alike and start.point.size == point.size else point
 
 
 def _run(compiled: CompiledProgram, run: Run, method: Any) -> Result:

@@ -104,7 +104,25 @@ class Result:
     __iter__ = None
 
     def _resolved(self, key: Any) -> Any:
-        return evaluation.resolved(key, self._variables)
+        expr = evaluation.resolved(key, self._variables)
+        for variable in evaluation.variables_in(expr):
+            if not self._holds(variable):
+                raise ModelError(f"`{variable.name()}` is not a variable of this model.")
+        return expr
+
+    @cached_property
+    def _identities(self) -> dict[int, tuple[str, tuple[int, ...]]]:
+        return {v.id: (v.name(), v.shape) for v in self._variables}
+
+    def _holds(self, variable: cp.Variable) -> bool:
+        """An id alone may be another variable's, once a result is loaded in a new process."""
+        return self._identities.get(variable.id) == (variable.name(), variable.shape)
+
+    def _twins(self, variables: list[cp.Variable]) -> dict[int, int]:
+        """By id, the variable here that each of these is, or whose name and shape it has."""
+        ids = {identity: key for key, identity in self._identities.items()}
+        found = {v.id: v.id if self._holds(v) else ids.get((v.name(), v.shape)) for v in variables}
+        return {key: twin for key, twin in found.items() if twin is not None}
 
     def value_interval(self, level: float = 0.95) -> tuple[float, float] | None:
         """A confidence interval for the optimal value. An exact model's has no width."""

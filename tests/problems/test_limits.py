@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -180,6 +181,7 @@ def test_an_exception_keeps_its_traceback_and_carries_the_work_so_far(method):
     assert "partial_result" in caught.value.__notes__[-1]
     saved = caught.value.partial_result
     assert saved.status == "interrupted" and saved[x] == pytest.approx(5, abs=0.2)
+    assert pickle.loads(pickle.dumps(caught.value)).partial_result[x] == saved[x]
     assert problem.solve(start=saved, seed=1)[x] == pytest.approx(5, abs=0.05)
 
 

@@ -156,6 +156,22 @@ def test_a_result_is_pickled_without_its_sampler():
     assert problem.solve(start=copy, seed=1, tol=2e-2)[x] == pytest.approx(3, abs=0.2)
 
 
+def test_a_saved_result_meets_the_variables_of_another_process_by_name():
+    """There, ids are handed out in another order."""
+
+    def build(first_id, second_id):
+        x, y = cp.Variable(name="x", var_id=first_id), cp.Variable(name="y", var_id=second_id)
+        return mi.Inclusion(mi.field(x, 0 * x) + mi.field(y, 0 * y)), x, y
+
+    problem, x, y = build(10**9, 10**9 + 1)
+    saved = pickle.dumps(problem.solve(start={x: 1, y: 2}))
+    problem, x, y = build(10**9 + 1, 10**9)
+    resumed = problem.solve(start=pickle.loads(saved))
+    assert [resumed[x], resumed[y]] == pytest.approx([1, 2])
+    with pytest.raises(mi.ModelError, match="`x` is not a variable of this model"):
+        pickle.loads(saved)[x]
+
+
 def test_a_callback_sees_each_iterate():
     x, seen = cp.Variable(name="x"), []
     problem, method = mi.Inclusion(mi.field(x, x - 1)), mi.SFBF(step=0.5)
