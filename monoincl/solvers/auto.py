@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
 from monoincl.solvers.driver import Answer, Run
@@ -33,15 +34,34 @@ def _solve_exact(run: Run, pieces: Auto) -> str:
         run.best = Answer(best.point, best.element)
         # A point within `tol` counts as solved even at a limit, so it must be confirmed.
         run.best.residual = (search.confirmed() if best.residual <= run.tol else best).residual
+        if search.refutation is None and search.keeps_growing:
+            run.evidence = "The point keeps growing, so there may be no solution, or no multiplier."
     if search.status == "solved" and not program.affine:
         inspector.inspect(search.gauge)
     if search.refutation is None:
         return search.status
-    checked = program.affine and search.gauge.jacobian is not None and not inspector.refuted
-    if search.refutation.ray and not (program.monotone or checked):
+    if search.refutation.ray and not _ray_counts(program, search, inspector):
         return "diverged"
     run.evidence = search.refutation.told(_culprits(program, search.refutation.involved))
     return "no_solution"
+
+
+def _ray_counts(program: Program, search: Search, inspector: Inspector) -> bool:
+    """A ray refutes a monotone model, or convex constraints whatever the rest of the model is."""
+    assert search.refutation is not None
+    if program.monotone:
+        return True
+    if search.gauge.jacobian is None or program.unpaired.size:
+        return False
+    if program.affine and not inspector.refuted:
+        return True
+    if not search.refutation.infeasible:
+        return False
+    # In a game, a constraint on the variables of others is no constraint on the whole.
+    model, point = program.certain, search.gauge.reach(search.best.point)
+    jacobian = mx.finite_part(model.jacobian(np.clip(point, *model.T.domain)))
+    rows, mirrored = jacobian[model.is_dual], mx.transpose(jacobian)[model.is_dual]
+    return bool(abs(rows + mirrored).max() <= 1e-12 * abs(rows).max())
 
 
 def _linear_rows(program: Program) -> Array:

@@ -5,7 +5,7 @@ sum to it, and ``Σ|x r|``, which bounds the gap, against the same sum of those 
 ratio has a unit or depends on a method's step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -15,7 +15,7 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.base import starts_of
 from monoincl.resolvents.product import BlockResolvent
-from monoincl.solvers.knees import curved_blocks, knees_of
+from monoincl.solvers.knees import curved_blocks, knees
 from monoincl.solvers.scaling import Data, Scaling, from_jacobian, from_probes
 
 
@@ -64,38 +64,28 @@ class Gauge:
         if known is not None:
             self._at_zero = known._at_zero
         elif center.any() and not model.affine:
-            self._at_zero = mx.finite_part(model.magnitude(np.zeros(model.size)))
+            self._at_zero = mx.finite_part(model.magnitude(np.clip(0.0, *model.T.domain)))
 
     @cached_property
     def scaling(self) -> Scaling:
-        T = self.model.T
-        found, blocks = self._scaled(T.slopes, T.sizes), curved_blocks(T)
-        if not blocks:
-            return found
-        value = self._value
-        for _ in range(12):
-            guess, steps = found.typical * found.units, found.units**2
-            sizes, slopes = knees = np.zeros((2, self.model.size))
-            for at, part in blocks:
-                knees[:, at] = knees_of(part, self.center[at], value[at], steps[at], guess[at])
-            knees[~np.isfinite(knees) | (np.array([T.sizes, T.slopes]) > 0)] = 0.0
-            if not knees.any():
-                break
-            found = self._scaled(T.slopes + slopes, T.sizes + sizes)
-            if np.abs(np.log(found.typical * found.units / guess)).mean() < 0.5:
-                break
+        T, value = self.model.T, mx.finite_part(self.model.V(self.center))
+        data = Data(
+            self._forces + T.slopes, T.sizes, self._pushed(self.center, value), self.model.is_dual
+        )
+        found = self._scaled(data)
+        if blocks := curved_blocks(T):
+            sizes, slopes = knees(blocks, self.center, value, found, data)
+            slopes *= T.slopes == 0
+            if sizes.any() or slopes.any():
+                return self._scaled(
+                    replace(data, forces=data.forces + slopes, hints=data.hints + sizes)
+                )
         return found
 
-    def _scaled(self, slopes: Array, sizes: Array) -> Scaling:
-        model, idle = self.model, self._pushed(self.center, self._value)
-        data = Data(self._forces + slopes, sizes, idle, model.is_dual)
+    def _scaled(self, data: Data) -> Scaling:
         if self.jacobian is None:
-            return from_probes(self._response, data, model.T.shared_steps)
-        return from_jacobian(self._absolute, data, model.T)
-
-    @cached_property
-    def _value(self) -> Array:
-        return mx.finite_part(self.model.V(self.center))
+            return from_probes(self._response, data, self.model.T.shared_steps)
+        return from_jacobian(self._absolute, data, self.model.T)
 
     def _pushed(self, point: Array, value: Array) -> Array:
         lower, upper = self.model.T.domain
@@ -146,8 +136,11 @@ class Gauge:
         linear = self._probed_rows if self.jacobian is None else self._absolute @ self.reach(point)
         whole = plain + linear
         # A row's entry of T may be a difference of terms as large as those of its group.
+        lower, upper = self.model.T.domain
         for at, starts, sizes in self._groups:
-            means = np.add.reduceat(whole[at] * self.units[at], starts) / sizes
+            free = (lower[at] < point[at]) & (point[at] < upper[at])
+            means = np.add.reduceat(whole[at] * self.units[at] * free, starts)
+            means /= np.maximum(np.add.reduceat(free, starts, dtype=float), 1)
             whole[at] += 0.01 * np.repeat(means, sizes) / self.units[at]
         return plain, whole
 
@@ -184,7 +177,7 @@ class Gauge:
         gap, is_dual = sizes @ residual / (terms + floor), self.model.is_dual
         violation = np.maximum(sizes, self._prices) @ (beyond * is_dual)
         if violation:
-            violation /= works @ is_dual + self._dual_work(point) + 1e-8 * terms + floor
+            violation /= works.sum() + self._dual_work(point) + 1e-8 * terms + floor
         measures = np.array([_rms(relative), relative.max() / 100, gap, violation / 50])
         if not np.isfinite(measures).all():
             return np.inf, 1.0
@@ -192,13 +185,22 @@ class Gauge:
         return float(measures.max()), float(np.clip(excess.max(), 0, 1))
 
     def _dual_work(self, point: Array) -> float:
-        """What the multipliers are worth. Unlike the terms, it does not grow with a common level."""
+        """What the multipliers are worth. It does not grow with a level common to the data."""
         duals = point * self.model.is_dual
         if self.jacobian is None:
             force = self.model.V(point) - self.model.V(point - duals)
         else:
             force = self.jacobian @ duals
-        return float(abs(force @ (point - duals)) + np.sum((force * self.units) ** 2))
+        # How far the force bends a curved cost: it may do no work, as when it projects onto a cone.
+        bend = np.minimum(np.abs(force) * self._compliance, np.abs(point - duals))
+        return float(abs(force @ (point - duals)) + np.abs(force) @ bend)
+
+    @cached_property
+    def _compliance(self) -> Array:
+        if self.jacobian is None:
+            return self.units**2
+        curvature = self._absolute.diagonal()
+        return (curvature > 0) / np.maximum(curvature, 1e-200)
 
     @cached_property
     def _prices(self) -> Array:

@@ -56,6 +56,7 @@ class Inspector:
             return
         lower, upper = gauge.model.T.domain
         units = gauge.units * (lower < upper)
+        units[self.program.unpaired] = 0.0
         scaled = mx.scale_both(gauge.jacobian, units, units)
         margin = _ROUNDING
         if noise is not None:
@@ -76,6 +77,7 @@ class Inspector:
         base, width = model.V(center), 1e-3 * gauge.size(center)
         direction: Array = np.random.default_rng(0).standard_normal(center.size)
         for _ in range(20):
+            direction[self.program.unpaired] = 0.0
             direction *= np.sqrt(center.size) / np.linalg.norm(direction)
             moved = np.clip(center + width * units * direction, *model.T.domain)
             move, change = (moved - center) / units, (model.V(moved) - base) * units

@@ -62,9 +62,10 @@ def from_jacobian(absolute: Matrix, data: Data, resolvent: BlockResolvent) -> Sc
     equilibration bound the norm."""
     dense, labels = mx.is_dense(absolute), resolvent.shared_steps
     both = np.maximum(absolute, absolute.T) if dense else absolute.maximum(absolute.T)
-    logs = _fitted(*_with_rows_of(resolvent, both, data))[: labels.size]
-    units = _equilibrated(both, np.exp(_group_means(logs, labels)), labels, 3)
-    return _measured(_divided(units, units * (both @ units), labels), data)
+    both, whole = _with_rows_of(resolvent, both, data)
+    labels = np.append(labels, labels.max() + 1 + np.arange(whole.idle.size - labels.size))
+    units = _equilibrated(both, np.exp(_group_means(_fitted(both, whole), labels)), labels, 3)
+    return _measured(_divided(units, units * (both @ units), labels)[: data.idle.size], data)
 
 
 def from_probes(response: Callable[[Array], Array], data: Data, labels: Array) -> Scaling:
@@ -119,7 +120,16 @@ def _fitted(both: Matrix, data: Data) -> Array:
         logs = balanced_logarithms(both, data.forces * kept[0], data.hints * kept[1], data.is_dual)[
             0
         ]
-    return logs
+    return logs + _tilt(data, logs, kept) * np.where(data.is_dual, 1, -1)
+
+
+def _tilt(data: Data, logs: Array, kept: Array) -> float:
+    """A curvature that is slight beside the costs does not set the size of the multipliers."""
+    sizes, of_primal_size = data.scaled(np.exp(logs)), np.array([data.is_dual, ~data.is_dual])
+    primal, dual = sizes[kept & of_primal_size], sizes[kept & ~of_primal_size]
+    if not (data.is_dual.any() and primal.size and dual.size):
+        return 0.0
+    return max(np.log(dual).mean() - np.log(primal).mean() - np.log(10), 0.0) / 2
 
 
 def _without_negligible(both: Matrix) -> Matrix:

@@ -59,6 +59,7 @@ class Search:
         self.gauge.judge(self.best)
         self.status, self._spent, self._settled = "", 0.0, False
         self._patience = np.inf
+        self._extents: list[float] = []
         self.refutation: Evidence | None = None
         self.used: dict[str, None] = {}
         self._step_cost = 2 * model.evaluation_cost() + 30 * model.size + 30_000
@@ -78,7 +79,14 @@ class Search:
                 self.gauge.judge(self.best)
         return self.best
 
+    @property
+    def keeps_growing(self) -> bool:
+        """Whether an unsolved search has gone farther out in each of its last turns."""
+        rising = len(self._extents) > 3 and (np.diff(np.log(self._extents[-4:])) > 0.01).all()
+        return bool(rising and self.best.residual > self.tol > 0)
+
     def _turns(self) -> Progress:
+        first_units = self.gauge.units
         stored = 0 if self.gauge.jacobian is None else mx.stored(self.gauge.jacobian)
         work, first_order = 0.0 if stored < 50_000 else 100.0 * stored, None
         if self.best.residual <= _ROUNDING and not self.best.excess:
@@ -102,6 +110,7 @@ class Search:
             before = self.best.residual
             if self._newton_cost < np.inf:
                 yield from self._newton_turn(turn)
+            self._extents.append(np.abs(self.latest.point / first_units).max() + 1e-300)
             if self.best.residual > earlier / 2:
                 self._refute(self._existence.by_contradiction(self._allowance))
             if self.best.residual < before or turn == 0 and self._factorizer is not None:
@@ -232,6 +241,7 @@ class Search:
             # The start may have zeros that other points do not.
             reach = self.gauge.reach(self.latest.point)
             nearby = self.latest.point + reach * np.random.default_rng(0).random(reach.size)
+            nearby = np.minimum(nearby, (self.latest.point + self.model.T.domain[1]) / 2)
             jacobian = mx.add([abs(jacobian), abs(mx.finite_part(self.model.jacobian(nearby)))])
         polyhedral = self.model.T.polyhedron is not None
         return Factorizer(BoxForm(self.gauge).pattern(jacobian) if polyhedral else jacobian)
