@@ -20,6 +20,7 @@ from monoincl.solvers.sampled.tail import Tail, Window
 from monoincl.solvers.sampled.yardstick import probed_sizes
 
 _LARGEST_IMPLICIT = 500
+_NEAR = 0.03
 _BATCHES_PER_RUN = 300  # a batch is about this share of all draws so far
 
 
@@ -32,8 +33,7 @@ def sample_gauge(sampler: Sampler, point: Array, count: int) -> tuple[Gauge, Est
 
 
 class Averaging:
-    def __init__(self, sampler: Sampler, start: Array, pieces: Auto, *, jagged: bool) -> None:
-        """`jagged` says that the mean itself is known to have kinks."""
+    def __init__(self, sampler: Sampler, start: Array, pieces: Auto) -> None:
         self.sampler, self.run, self.pieces = sampler, sampler.run, pieces
         self.random, self.certain = random, certain = sampler.random, sampler.run.program.certain
         self.rough = random.kinked or bool(random.simulators)
@@ -45,7 +45,7 @@ class Averaging:
         self.batch = float(np.clip(self.run.draws_left / 400, 1, 256))
         self.probe_count = int(max(self.batch / 4, 2) if random.simulators else self.batch + 1)
         gauge, base = sample_gauge(sampler, start, self.probe_count)
-        self.jagged = jagged
+        self.jagged = False  # the mean itself is known to have kinks
         self.floor = 0.3 * gauge.size(start) * gauge.units
         self.steps = 0.5 * gauge.units**2
         if not pieces.scaling:
@@ -56,28 +56,41 @@ class Averaging:
         self.jumps, self.excess = np.zeros((2, certain.size))
         self._probe(start)
 
+    def approach(self) -> str | None:
+        """None once the answer is near, or after a part of the budget."""
+        last = self.run.samples + min(self.run.draws_left / 4, 1000 * self.batch)
+        while self.run.samples < last:
+            if (status := self._stretch()) or self.run.best.residual < _NEAR:
+                return status
+        return None
+
     def solve(self) -> str:
+        while not (status := self._stretch()):
+            pass
+        return status
+
+    def _stretch(self) -> str | None:
         run = self.run
-        while True:
-            first, travelled = self.point, np.zeros(self.certain.size)
-            self.ratio = 0.0
-            try:
-                for index in range(int(np.clip(self.turn // 16, 4, 32))):
-                    before = self.point
-                    self._step(check=self.turn < 12 or index % 16 == 0)
-                    travelled += np.abs(self.point - before)
-                    if not np.abs(self.point).max() < 1e100:
-                        return "diverged"
-            finally:
-                if self.tail.count:
-                    self._conclude()
-            stale = self.turn > 4 * self.probed_at + 10
-            if stale or run.best.residual <= run.tol:
-                self._probe(run.best.point)
+        first, travelled = self.point, np.zeros(self.certain.size)
+        self.ratio = 0.0
+        try:
+            for index in range(int(np.clip(self.turn // 16, 4, 32))):
+                before = self.point
+                self._step(check=self.turn < 12 or index % 16 == 0)
+                travelled += np.abs(self.point - before)
+                if not np.abs(self.point).max() < 1e100:
+                    return "diverged"
+        finally:
+            if self.tail.count:
                 self._conclude()
-            if run.best.residual <= run.tol > 0:
-                return "solved"
-            self._adapt(np.abs(self.point - first), travelled)
+        stale = self.turn > 4 * self.probed_at + 10
+        if stale or run.best.residual <= run.tol:
+            self._probe(run.best.point)
+            self._conclude()
+        if run.best.residual <= run.tol > 0:
+            return "solved"
+        self._adapt(np.abs(self.point - first), travelled)
+        return None
 
     def _probe(self, point: Array) -> None:
         price = self.probe_count * (10 if self.random.simulators else 2)

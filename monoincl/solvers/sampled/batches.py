@@ -123,12 +123,16 @@ class Sampler:
             self.spend(len(points) * sum(part.count for part in parts))
         return self._estimates(iter(parts), points, local=not self.random.simulators)
 
-    def probe(self, parts: Sequence[Part], point: Array) -> Array:
-        """The mean at a point of our own choosing, or NaN if a second stage fails there."""
+    def if_feasible(self, parts: Sequence[Part], point: Array) -> Estimate | None:
+        """At a point of our own choosing, a second stage that fails is no fault of the model."""
         try:
-            return self.again(parts, [point])[0].mean[:-1]
+            return self.again(parts, [point])[0]
         except SecondStageFailure:
-            return np.full(point.size, np.nan)
+            return None
+
+    def probe(self, parts: Sequence[Part], point: Array) -> Array:
+        estimate = self.if_feasible(parts, point)
+        return np.full(point.size, np.nan) if estimate is None else estimate.mean[:-1]
 
     def single_deviations(self, parts: Sequence[Part], point: Array) -> Array:
         """More deviations from kept parts, because a few would give rough error bars."""

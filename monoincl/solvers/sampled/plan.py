@@ -23,22 +23,36 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
     sampler, inspector = Sampler(run), Inspector(run.program)
     start = _feasible_start(sampler, pieces)
     run.best = Answer(start, np.zeros(start.size), sampled_value=np.nan)
-    reads = int(sampler.random.inputs().sum())
-    needed = 2000 * reads if sampler.random.simulators else max(2 * reads, 16)
-    modelled = pieces.local_model and reads <= _LARGEST_MODELLED and run.draws_left >= needed
-    if modelled and sampler.random.kinked and reads > _MANY_KINKED and run.draws_left > 1e4:
-        # Wide differences are dear, and entries that do not interact need no full Jacobian.
-        parts = sampler.kept(64, 2)
-        base = sampler.again(parts, [start])[0]
-        modelled = probed_sizes(sampler, parts, start, base).coupling > 2
-    if modelled:
-        run.pieces_used["local_model"] = None
-        status = LocalModel(sampler, start, pieces, inspector).solve()
-        if status is not None:
-            return status
-        start = run.best.point
+    if not (pieces.local_model and _suits_a_local_model(sampler, start)):
+        run.pieces_used["averaging"] = None
+        return Averaging(sampler, start, pieces).solve()
+    run.pieces_used["local_model"] = None
+    model = LocalModel(sampler, start, pieces, inspector)
+    if status := model.solve():
+        return status
     run.pieces_used["averaging"] = None
-    return Averaging(sampler, start, pieces, jagged=modelled).solve()
+    averaging = Averaging(sampler, run.best.point, pieces)
+    if not model.pilot.sizes.jagged:
+        # Newton steps may have failed only for being too far from the solution.
+        if status := averaging.approach():
+            return status
+        model.pilot.restart(run.best.point)
+        if status := model.solve():
+            return status
+    averaging.jagged = True
+    return averaging.solve()
+
+
+def _suits_a_local_model(sampler: Sampler, start: Array) -> bool:
+    random, left = sampler.random, sampler.run.draws_left
+    reads = int(random.inputs().sum())
+    if reads > _LARGEST_MODELLED or left < (2000 * reads if random.simulators else 2 * reads + 16):
+        return False
+    if not (random.kinked and reads > _MANY_KINKED and left > 1e4):
+        return True
+    # Wide differences are dear, and entries that do not interact need no full Jacobian.
+    parts = sampler.kept(64, 2)
+    return probed_sizes(sampler, parts, start, sampler.again(parts, [start])[0]).coupling > 2
 
 
 def _feasible_start(sampler: Sampler, pieces: Auto) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monoincl.errors import SecondStageFailure
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler
@@ -18,7 +17,6 @@ _ROUNDING = 1e-12
 @dataclass
 class Slopes:
     matrix: Matrix
-    objective: Array  # the gradient of the objective's random part
     noise: Matrix  # as large as the error of `matrix`
 
 
@@ -30,8 +28,13 @@ class SlopeFinder:
         self.sampler, self.active, self.random = sampler, active, sampler.random
         self.rough = self.random.kinked or bool(self.random.simulators)
         self.lower, self.upper = (side[active] for side in sampler.run.program.certain.T.domain)
+        self.is_dual = sampler.run.program.certain.is_dual & self.random.touched
+        self.is_dual &= not self.random.simulators
+        self.forget()
+
+    def forget(self) -> None:
         self.widths: Array | None = None
-        self.basis = np.eye(active.size)
+        self.basis = np.eye(self.active.size)
 
     def __call__(
         self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
@@ -40,32 +43,41 @@ class SlopeFinder:
 
         Wide differences span about the way that it takes to cancel `residual`.
         """
-        here, reach = point[self.active], reach[self.active]
-        if self.rough:
-            moves, changes = self._wide(parts, point, base, reach, residual)
+        reach = reach[self.active]
+        if not self.rough:
+            slopes, noise = _fitted(*self._narrow(parts, point, base, reach))
         else:
-            widths = (1e-2 if self.random.affine else 1e-6) * reach
-            widths *= np.where(here + widths <= self.upper, 1.0, -1.0)
-            moves, above = np.diag(widths), self._at(parts, point, np.diag(widths))
-            changes = np.array([_difference(one, base) for one in above])
-        scale = np.abs(moves).max(axis=0)
-        scale[scale == 0] = 1.0
-        inverse = np.linalg.pinv(moves / scale) / scale[:, None]
-        slopes, noise = (mx.finite_part(inverse @ mx.finite_part(changes[:, i])).T for i in (0, 1))
+            slopes, noise = _fitted(*self._wide(parts, point, base, reach, residual))
+            if self.is_dual.any():
+                # A sampled constraint has no jumps, and V is linear in its multiplier. Wide
+                # differences would spoil the skew symmetry of the two.
+                smooth = self.is_dual[:, None] | self.is_dual[self.active]
+                exact, error = _fitted(*self._narrow(parts, point, base, reach))
+                slopes, noise = np.where(smooth, exact, slopes), np.where(smooth, error, noise)
         if self.random.kinked:
             self._whiten(slopes[self.active])
-        gradient = np.zeros(point.size)
-        gradient[self.active] = slopes[-1]
-        return Slopes(self._embedded(slopes[:-1]), gradient, self._embedded(noise[:-1]))
+        return Slopes(self._embedded(slopes), self._embedded(noise))
+
+    def _narrow(
+        self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array
+    ) -> tuple[Array, Array]:
+        widths = (1e-2 if self.random.affine else 1e-6) * reach
+        moves = np.diag(np.where(point[self.active] + widths <= self.upper, widths, -widths))
+        return moves, np.array([_difference(one, base) for one in self._at(parts, point, moves, base)])
 
     def _embedded(self, columns: Array) -> Matrix:
         rows, within, values = mx.entries(columns)
         return mx.from_entries([(rows, self.active[within], values)], (len(columns), len(columns)))
 
-    def _at(self, parts: Sequence[Part], point: Array, moves: Array) -> list[Estimate]:
+    def _at(
+        self, parts: Sequence[Part], point: Array, moves: Array, base: Estimate
+    ) -> list[Estimate]:
+        """`base` stands in wherever a second stage fails."""
         points = np.tile(point, (len(moves), 1))
         points[:, self.active] += moves
-        return self.sampler.again(parts, list(points))
+        if not self.random.second_stages:
+            return self.sampler.again(parts, list(points))
+        return [self.sampler.if_feasible(parts, end) or base for end in points]
 
     def _sides(
         self, parts: Sequence[Part], point: Array, moves: Array, base: Estimate, scale: Array
@@ -74,10 +86,7 @@ class SlopeFinder:
         domain, or if it is flat where the other is not, since it would only dilute the slope."""
         here, half = point[self.active], len(moves)
         ends = np.clip(here + np.concatenate([moves, -moves]), self.lower, self.upper) - here
-        if self.random.second_stages:
-            found = [self._if_feasible(parts, point, end, base) for end in ends]
-        else:
-            found = self._at(parts, point, ends)
+        found = self._at(parts, point, ends, base)
         sizes = np.array([(np.abs(one.mean - base.mean)[:-1] / scale).max() for one in found])
         for index, estimate in enumerate(found):
             flat = sizes[index] < 0.1 * sizes[index - half]
@@ -86,20 +95,13 @@ class SlopeFinder:
         changes = [_difference(*pair) for pair in zip(found[:half], found[half:], strict=True)]
         return ends[:half] - ends[half:], np.array(changes)
 
-    def _if_feasible(
-        self, parts: Sequence[Part], point: Array, move: Array, base: Estimate
-    ) -> Estimate:
-        try:
-            return self._at(parts, point, move[None])[0]
-        except SecondStageFailure:
-            return base
-
     def _wide(
         self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
     ) -> tuple[Array, Array]:
         """Find widths on a few draws, and then take the differences on all."""
         scale = base.count**-0.2 * spread(base.deviations)[:-1] + 0.7 * np.abs(residual)
         scale = np.maximum(scale + 1e-3 * np.abs(base.mean[:-1]), 1e-300)
+        scale[self.is_dual] = np.inf
         few = parts[: 1 + np.searchsorted(np.cumsum([p.count for p in parts]), _SEARCH_DRAWS)]
         base_of_few = base if len(few) == len(parts) else self.sampler.again(few, [point])[0]
         extent = (np.abs(self.basis) / reach).max(axis=1)
@@ -124,11 +126,14 @@ class SlopeFinder:
     def _whiten(self, slopes: Array) -> None:
         """Difference along the principal axes next time, or errors would swamp the flat ones."""
         roots = np.sqrt(np.abs(np.diag(slopes)))
-        if not roots.all() or np.isfinite([self.lower, self.upper]).any():
+        free = np.flatnonzero((roots > 0) & np.isinf(self.lower) & np.isinf(self.upper))
+        if free.size < 2:
             return
-        values, vectors = np.linalg.eigh((slopes + slopes.T) / (2 * np.outer(roots, roots)))
+        block = slopes[np.ix_(free, free)] / np.outer(roots[free], roots[free])
+        values, vectors = np.linalg.eigh(block + block.T)
         if values[0] < 0.05 * values[-1]:
-            self.basis, self.widths = vectors.T / roots, None
+            self.basis, self.widths = np.eye(roots.size), None
+            self.basis[np.ix_(free, free)] = vectors.T / roots[free]
 
 
 class _WidthSearch:
@@ -152,6 +157,15 @@ class _WidthSearch:
         inside = (1.1 * narrow < guess) & (1.1 * guess < wide)
         self.widths[at] = np.where(inside, guess, np.sqrt(narrow * wide))
         return better
+
+
+def _fitted(moves: Array, changes: Array) -> tuple[Array, Array]:
+    """The slopes that turn these moves into these changes, and a draw of their error."""
+    scale = np.abs(moves).max(axis=0)
+    scale[scale == 0] = 1.0
+    inverse = np.linalg.pinv(moves / scale) / scale[:, None]
+    slopes, noise = mx.finite_part(inverse @ mx.finite_part(changes[:, :, :-1].swapaxes(0, 1)))
+    return slopes.T, noise.T
 
 
 def _difference(above: Estimate, below: Estimate) -> Array:

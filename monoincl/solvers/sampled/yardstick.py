@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate
 
 _FEW = 16
+_EXACT = 1e-9  # noise below this share of the rows is rounding
 
 
 @dataclass
@@ -40,7 +42,7 @@ def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array, base: Es
         return np.abs(sampler.probe(parts, end) - mean)
 
     def response(direction: Array) -> Array:
-        narrow, wide = (change(width * direction) / width for width in (1e-7, 0.5))
+        narrow, wide = (change(width * direction) / width for width in (1e-9, 0.5))
         return mx.finite_part(np.minimum(narrow, wide))
 
     # The part of a draw that is constant in the point is no larger than its value plus its growth.
@@ -75,8 +77,34 @@ class Yardstick:
         sizes, floor = np.abs(self.point), (1e-2 * self.gauge.size(0 * self.point)) ** 2
         gap = sizes @ np.abs(residual) / (sizes @ self.plain + floor)
         worst = np.abs(residual / self.rows).max()
-        measure = float(np.max([self.size(residual), worst / 10, gap]))
+        valley = self._white(residual) * self.size(self.spread) / 20
+        measure = float(np.max([self.size(residual), worst / 10, gap, valley]))
         return measure if measure == measure else np.inf
+
+    def in_noise_units(self, residual: Array, count: float, least: float) -> float:
+        """1 is about the largest error that a mean of `count` draws has, or the size `least`."""
+        white = self._white(residual) / max(2 / np.sqrt(count), 10 * least)
+        return max(self.size(residual) / max(self.noise(count), least), white)
+
+    def _white(self, errors: Array) -> float:
+        """Errors against the noise, direction by direction.
+
+        In a narrow valley, a point far from the solution has a residual that is small in every
+        row. Only beside the small noise along the valley is it large.
+        """
+        return float(np.linalg.norm(self._whitener @ (errors / self.rows)))
+
+    @cached_property
+    def _whitener(self) -> Array:
+        relative, noisy = self.deviations / self.rows, self.spread > 0
+        if not (0 < 2 * self.noisy < len(relative) and np.isfinite(relative).all()):
+            return np.zeros((0, self.rows.size))
+        values, vectors = np.linalg.eigh(relative[:, noisy].T @ relative[:, noisy] / len(relative))
+        kept = values > 1e-13 * values.max(initial=0.0)
+        whitener = np.zeros((kept.sum(), self.rows.size))
+        scales = np.sqrt(np.maximum(values[kept], _EXACT**2) * kept.sum())
+        whitener[:, noisy] = vectors.T[kept] / scales[:, None]
+        return whitener
 
     def noise(self, count: float) -> float:
         """What `size` of the error of a mean of `count` draws stays below, with 95% confidence."""

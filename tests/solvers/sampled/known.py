@@ -43,6 +43,29 @@ def cvar_constraint():
     return mi.maximize(mean @ w, [cp.sum(w) == 1, sampled <= 0.014]), w, w.value
 
 
+def reserves(shape):
+    reserve, demand = cp.Variable(shape), mi.Random(stats.norm(100, 10), shape)
+    tail_mean = 100 + 10 * stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05
+    problem = mi.minimize(cp.sum(reserve), [mi.cvar(demand - reserve, 0.95) <= 0])
+    return problem, reserve, np.full(shape, tail_mean)
+
+
+def trend(loss):
+    """Calendar years and a constant are nearly the same feature."""
+
+    def draw(rng, n):
+        years = rng.uniform(2000, 2020, n)
+        return years, 3 * (years - 2010) + rng.laplace(size=n)
+
+    line, (year, level) = cp.Variable(2), mi.joint(draw)
+    return mi.minimize(E(loss(line[0] * year + line[1] - level))), line, np.array([3, -6030])
+
+
+def rare_loss():
+    x, loss = cp.Variable(), 1 + 1e4 * mi.Random(stats.bernoulli(1e-4))
+    return mi.minimize(E(cp.square(x - loss))), x, 2.0
+
+
 def service_level():
     """E[(d - x)+] = m exp(-x/m) for an exponential demand of mean m."""
     means, costs = np.array([1.0, 5.0, 20.0]), np.array([1.0, 2.0, 1.5])
@@ -217,6 +240,11 @@ KNOWN = {
     "least cvar": lambda: least_cvar(0.95),
     "least extreme cvar": lambda: least_cvar(0.99),
     "cvar constraint": cvar_constraint,
+    "one reserve": lambda: reserves(()),
+    "five reserves": lambda: reserves(5),
+    "trend, squares": lambda: trend(cp.square),
+    "trend, deviations": lambda: trend(cp.abs),
+    "rare loss": rare_loss,
     "service level": service_level,
     "least absolute deviations": lambda: regression(cp.abs, 10),
     "huber": lambda: regression(cp.huber, 10, stats.t(2)),

@@ -1,0 +1,194 @@
+"""The sample average of a retained buffer of draws, solved by damped Newton steps."""
+
+import numpy as np
+
+from monoincl.errors import SecondStageFailure
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array, Matrix
+from monoincl.solvers.driver import Answer
+from monoincl.solvers.gauge import Candidate, Gauge
+from monoincl.solvers.pieces import Auto
+from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
+from monoincl.solvers.sampled.slopes import SlopeFinder, Slopes
+from monoincl.solvers.sampled.surrogate import Surrogate
+from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick, probed_sizes
+
+_STEPS, _SETBACKS, _SETBACKS_AT_KINKS = 60, 20, 10
+_LEAST_DAMPING = 1e-9
+_FAR = 1e9  # times the largest datum
+
+
+class Pilot:
+    """After `fit`, `base` is the buffer's estimate at `point`, and `residual` is its residual."""
+
+    def __init__(self, sampler: Sampler, start: Array, pieces: Auto) -> None:
+        self.sampler, self.run, self.pieces = sampler, sampler.run, pieces
+        self.random, self.certain = sampler.random, sampler.run.program.certain
+        self.active = np.flatnonzero(self.random.inputs())
+        self.finder = SlopeFinder(sampler, self.active) if self.active.size else None
+        self.rough = self.finder is not None and self.finder.rough
+        self.buffer: list[Part] = []
+        self.units = np.ones(start.size)
+        self.gauges: list[Gauge] = []  # the first and the latest
+        self.restart(start)
+
+    def restart(self, start: Array) -> None:
+        self.start, size = start, self.certain.size
+        nothing = mx.from_entries([], (size, size))
+        self.point, self.element, self.slopes = self.start, np.zeros(size), Slopes(nothing, nothing)
+        self.damping = _LEAST_DAMPING if self.random.affine else 1e-3
+        self.brakes: list[Matrix] = []  # more damping, along the moves that failed
+        self.gauges.clear()
+        if self.finder is not None:
+            self.finder.forget()
+
+    @property
+    def slope(self) -> Matrix:
+        return self.slopes.matrix
+
+    @property
+    def gauge(self) -> Gauge:
+        return self.gauges[-1]
+
+    def distance(self) -> float:
+        """The size of the point, where 1 is too far for a solution to be expected."""
+        first = self.gauges[0]
+        return float(np.abs(self.point / first.units).max() / first.scaling.largest / _FAR)
+
+    def is_stuck(self) -> bool:
+        return self.setbacks >= (_SETBACKS_AT_KINKS if self.sizes.jagged else _SETBACKS)
+
+    def fit(self, *, final: bool) -> bool:
+        """Whether the buffer's own residual could be brought down to about its noise."""
+        self.base, self.setbacks = require_finite(self.on_buffer(self.point)), 0
+        self.linearize(self.base, self._natural_residual())
+        self.residual, fresh = self._natural_residual(), True
+        left = self._in_noise_units()
+        aim = 0.5 if not final else 0.2 if self.rough else 0.02
+        # The mean of a discrete law keeps small kinks, at which no residual vanishes.
+        tolerable = max(2.0, np.sqrt(self.base.count) / 50)
+        for _ in range(_STEPS):
+            if left < aim or self.is_stuck() or self.distance() > 1e30:
+                break
+            shrinkage = self._try_step(fresh)
+            if shrinkage is not None:
+                left, fresh = self._in_noise_units(), False
+                self._report()
+                if shrinkage < 0.4 or left < aim:
+                    continue
+                if self.rough and left < 1:
+                    break
+            elif fresh:
+                if left < 1 or left < tolerable and self.damping > 3 or self.damping > 1e9:
+                    break
+                continue
+            self.linearize(self.base, self.residual)
+            fresh = True
+        if final and not fresh and not self.random.affine and self._has_moved():
+            self.linearize(self.base, self.residual)
+        elif self.rough and not fresh:
+            self._probe()
+        self.damping, self.brakes = min(self.damping, 1e-6), []
+        noise = max(self.yardstick.noise(self.base.count), 1e-2 * self.run.tol, 1e-10)
+        return self.yardstick.known(self.residual) <= tolerable * noise
+
+    def on_buffer(self, point: Array) -> Estimate:
+        estimate = self.sampler.again(self.buffer, [point])[0]
+        if not self.random.simulators:
+            estimate.deviations = self.sampler.single_deviations(self.buffer, point)
+        return estimate
+
+    def linearize(self, base: Estimate, residual: Array) -> None:
+        """`base` is the buffer's estimate at the point."""
+        point, sampler = self.point, self.sampler
+        if self.finder is not None:
+            floor = self.gauge.size(point) * self.gauge.units if self.gauges else 1.0
+            parts = self.buffer[:16] if self.random.simulators else self.buffer
+            base = base if len(parts) == len(self.buffer) else sampler.again(parts, [point])[0]
+            self.slopes = self.finder(parts, point, base, np.abs(point) + floor, residual)
+        gauge = Gauge(Surrogate(self.certain, point, base.mean[:-1], self.slope), point)
+        # Slopes beside kinks vary wildly, and damping needs a metric that holds still.
+        held = self.rough and self.gauges
+        self.units = np.clip(gauge.units, self.units / 3, 3 * self.units) if held else gauge.units
+        self.gauges[1:] = [gauge]
+        self.sizes = RowSizes(self.gauge)
+        if self.rough:
+            self._probe()
+
+    def _probe(self) -> None:
+        parts = self.buffer[: 4 if self.random.simulators else 1]
+        base = self.sampler.again(parts, [self.point])[0]
+        self.sizes = probed_sizes(self.sampler, parts, self.point, base)
+
+    def solve_model(self, center: Array, mean: Array) -> tuple[Candidate, Array]:
+        """The damped model's solution, and the force that the damping exerts there."""
+        weights = self.damping / self.units**2
+        if self.damping > _LEAST_DAMPING:
+            weights *= ~self.certain.is_dual | self.random.touched
+        brake = mx.add([mx.diagonal(weights), *self.brakes])
+        model = Surrogate(self.certain, center, mean[:-1], mx.add([self.slope, brake]))
+        found = model.solve(self.run, self.point, self.pieces).best
+        return found, brake @ (found.point - center)
+
+    def _try_step(self, fresh: bool) -> float | None:
+        """One damped Newton step. If it is taken, the factor by which the residual shrank."""
+        base, units = self.base, self.units
+        found, pull = self.solve_model(self.point, base.mean)
+        move = found.point - self.point
+        try:
+            reached = self.on_buffer(found.point)
+        except SecondStageFailure:
+            if found.residual < 1e-8:
+                raise
+            reached = Estimate(base.mean * np.nan, base.deviations, base.count)
+        surprise = (reached.mean - base.mean)[:-1] - self.slope @ move
+        following = found.value + found.element + surprise - pull
+        before, after, missed, held = (
+            float(np.linalg.norm(force * units))
+            for force in (self.residual, following, surprise, pull)
+        )
+        # Far from the solution the residual may be constant. A step is then progress if the
+        # solution still lies ahead.
+        onward = after < 1.02 * before and following @ move < 0
+        if after < 0.8 * before or onward or missed <= 0.7 * held and found.residual < 1e-3:
+            self.point, self.element = found.point, found.element
+            self.base, self.residual = reached, following
+            relief = 10 if after < 0.5 * before else 3
+            self.damping = max(self.damping / relief, _LEAST_DAMPING)
+            self.brakes = [brake / relief for brake in self.brakes[-12:]]
+            return after / max(before, 1e-300)
+        self.setbacks += 1
+        length = np.linalg.norm(move / units)
+        if fresh and self.rough and 0 < missed < np.inf:
+            work = max(surprise @ move, 0.01 * missed * length)
+            self.brakes.append(mx.sparse(np.outer(surprise, surprise) / work))
+            self.damping = max(3 * self.damping, 1e-6)
+        elif fresh:
+            stiffness = np.nan_to_num(missed / length, posinf=0.0)
+            self.damping = max(4 * self.damping, min(stiffness, 1e3 * self.damping + 1), 1e-3)
+        return None
+
+    def _in_noise_units(self) -> float:
+        yardstick = Yardstick(self.sizes, self.point, self.element, self.base.deviations)
+        self.yardstick, count = yardstick, self.base.count
+        return yardstick.in_noise_units(self.residual, count, max(1e-2 * self.run.tol, 1e-10))
+
+    def _report(self) -> None:
+        """The buffer's answer is the best so far, but it is not yet vouched for."""
+        yardstick, base = self.yardstick, self.base
+        bound = yardstick.known(self.residual) + yardstick.noise(base.count)
+        residual = bound if bound > self.run.tol else np.inf
+        error = yardstick.value_error(base.count)
+        self.run.best = Answer(self.point, self.element, residual, base.mean[-1], error)
+        self.run.tick(self.point, bound)
+
+    def _has_moved(self) -> bool:
+        moved = np.linalg.norm((self.point - self.gauge.center) / self.gauge.units)
+        return bool(moved > 0.03 * np.linalg.norm(self.point / self.gauge.units))
+
+    def _natural_residual(self) -> Array:
+        value = self.certain.V(self.point) + self.base.mean[:-1]
+        if not self.gauges:
+            return value
+        steps = 1e-2 * self.gauge.units**2
+        return (self.point - self.certain.T(self.point - steps * value, steps)) / steps
