@@ -94,7 +94,7 @@ class SecondStages(Implicit):
     def numeric(self, values: list[Any]) -> Any:
         costs, constraints = self.build([cp.Constant(value) for value in values])
         status = solve(cp.Problem(cp.Minimize(cp.sum(costs) / self.count), constraints))
-        return costs.value if status == cp.OPTIMAL else np.full(self.count, np.nan)
+        return costs.value if status.startswith(cp.OPTIMAL) else np.full(self.count, np.nan)
 
     def _grad(self, values: list[Any]) -> list[Any]:
         raise NoReference("a second stage stands where its value is not minimized")

@@ -16,12 +16,10 @@ from monoincl.bridge import trees
 from monoincl.bridge.trees import Expression
 from monoincl.numerics.matrices import Array
 
-_TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
-_ATTEMPTS = [
-    {"solver": cp.CLARABEL, **_TIGHT},
-    {"solver": cp.CLARABEL},
-    {"solver": cp.CLARABEL, "max_step_fraction": 0.8, "equilibrate_enable": False},
-    {"solver": cp.SCS, "eps": 1e-7, "max_iters": 20_000},
+_SETTINGS: list[dict[str, Any]] = [
+    dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10),
+    {},
+    {"max_step_fraction": 0.8, "equilibrate_enable": False},
 ]
 
 
@@ -124,6 +122,10 @@ def pull_back(node: Expression, args: list[Any], position: int, weights: Array) 
         grid = weights.reshape(left.shape[0], right.shape[1])
         return np.reshape(left.T @ grid if position else grid @ right.T, shape)
     args = [dense(arg) for arg in args]
+    if "Elementwise" in trees.kinds(node) and any(arg.shape != node.shape for arg in node.args):
+        args = [np.broadcast_to(arg, node.shape) for arg in args]
+        spread = node.copy([cp.Constant(arg) for arg in args])
+        return _summed_to(pull_back(spread, args, position, weights), shape)
     flat = weights.ravel(order="F")
     # CVXPY leaves some derivatives out, and has few for more than two axes.
     if all(part.ndim <= 2 for part in [node, *node.args]):
@@ -162,17 +164,18 @@ def values_kept(variables: list[cp.Variable]) -> Iterator[None]:
 
 
 def solve(problem: cp.Problem) -> str:
-    """ "optimal", "infeasible" or "unbounded", from the first setting that is sure of it."""
+    """CVXPY's status, from the first of Clarabel's settings that is sure of it, else the best."""
     rough = None
-    for settings in _ATTEMPTS:
-        status = _attempt(problem, settings)
+    for settings in _SETTINGS:
+        status = _attempt(problem, {"solver": cp.CLARABEL, **settings})
         if status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return status
-        if status.endswith("_inaccurate") and settings["solver"] == cp.CLARABEL:
-            rough = rough or settings
-        if rough and settings is _ATTEMPTS[2]:
-            return _attempt(problem, rough).removesuffix("_inaccurate")
-    raise NoReference("neither Clarabel nor SCS could solve the reference problem")
+        if rough is None and status.endswith("_inaccurate"):
+            rough = {"solver": cp.CLARABEL, **settings}
+    status = _attempt(problem, rough or {"solver": cp.SCS, "eps": 1e-7, "max_iters": 20_000})
+    if status in (cp.SOLVER_ERROR, cp.USER_LIMIT):
+        raise NoReference("neither Clarabel nor SCS could solve the reference problem")
+    return status
 
 
 def _attempt(problem: cp.Problem, settings: dict[str, Any]) -> str:

@@ -120,6 +120,9 @@ def _check_exact(
         notes.append(f"CVXPY's optimal value is {model.sense * least:.8g}")
     if responses.linearized:
         notes.append(f"{_BY_SLOPES}, and SciPy searched the true costs")
+    if responses.rough and not all(check.ok for check in checks.values()):
+        notes.append("CVXPY's own solve was inaccurate, so the fault may lie with either answer")
+        return Report(False, route, checks, notes, conclusive=False)
     return _report(route, checks, notes)
 
 

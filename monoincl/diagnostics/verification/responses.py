@@ -34,6 +34,7 @@ class Responses:
         mirrors = {v.id: mirror(v, self._units[v.id]) for v in instance.variables}
         self._copies = {key: copy for key, (copy, _) in mirrors.items()}
         self._images = {key: self._units[key] * copy for key, copy in self._copies.items()}
+        self.rough = False  # whether a solve fell short of its own tolerance
         self._sealed: dict[int, cp.Variable] = {}
         self._force = float(np.concatenate([f.ravel() for f in scales.force.values()]).mean())
 
@@ -115,6 +116,8 @@ class Responses:
     def _solve(self, problem: cp.Problem) -> tuple[str, Values | None]:
         with values_kept(list(self._sealed.values())):
             status = solve(problem)
+        self.rough |= status.endswith("_inaccurate")
+        status = status.removesuffix("_inaccurate")
         if status != cp.OPTIMAL:
             return status, None
         found = {key: image.value for key, image in self._images.items()}

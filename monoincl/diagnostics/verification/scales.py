@@ -19,8 +19,6 @@ from monoincl.numerics.matrices import Array
 Slopes = Callable[[Values, Values], Array]
 
 _PROBES, _STRIDE, _NUDGE = 5, 0.25, 1e-4
-# Where a cost only bends, an error costs its square. A field's gap is linear in the error.
-_SHARE_OF_BEND = {Cost: 0.05, Field: 1.0}
 
 
 @dataclass
@@ -43,13 +41,20 @@ class Scales:
             masks, (slope, bend) = prober.force_of(term)
             for key, mask in masks.items():
                 force[key] = force[key] + (slope + bend) * mask
-                stake += (slope + _SHARE_OF_BEND[type(term)] * bend) * mask.sum()
+                stake += (slope + _share_of_bend(term) * bend) * mask.sum()
+            stake += prober.kinks_of(term) if isinstance(term, Cost) and not instance.sampled else 0
         forces = np.concatenate([value.ravel() for value in force.values()])
         common = rms(forces[forces > 0]) if forces.any() else 1.0
         # Owners who share no constraint may each count their costs in a unit of their own.
         apart = instance.is_separable
         force = {key: np.where((own > 0) & apart, own, common) for key, own in force.items()}
         return cls(reach, force, float(stake) or 1.0)
+
+
+def _share_of_bend(term: Cost | Field) -> float:
+    """A field's gap is linear in an error. A smooth cost rises by the square of its owner's error,
+    but may be linear in another's."""
+    return 1.0 if isinstance(term, Field) else _NUDGE if term.own is None else 0.05
 
 
 class _Prober:
@@ -82,9 +87,22 @@ class _Prober:
         if isinstance(term, Field):
             masks = masks_of([term.target])
             return masks, self._size(partial(_field_slopes, term), masks)
-        masks = term.own or {v.id: np.ones(v.shape, dtype=bool) for v in term.expr.variables()}
+        masks = _owned(term)
         parts = [part for _, part in summands(term.expr) if part.variables()]
         return masks, self._size(partial(_cost_slopes, parts), masks) if parts else np.zeros(2)
+
+    def kinks_of(self, cost: Cost) -> float:
+        """The jumps of its slope at the answer, which a central difference misses."""
+        parts = [part for _, part in summands(cost.expr) if part.variables()]
+        moves = {
+            key: _NUDGE * self.reach[key] * mask * self.rng.choice([-1, 1], mask.shape)
+            for key, mask in _owned(cost).items()
+        }
+        ahead, here, behind = (_values(parts, self.answer, moves, step) for step in (1, 0, -1))
+        return (
+            float(np.nansum(np.abs(ahead + behind - 2 * here), where=np.isfinite(ahead + behind)))
+            / _NUDGE
+        )
 
     def _size(self, slopes: Slopes, masks: Values) -> Array:
         count = sum(int(mask.sum()) for mask in masks.values())
@@ -108,12 +126,18 @@ class _Prober:
         return np.sum(found, axis=1, where=np.isfinite(found)) / np.sqrt(count)
 
 
+def _owned(cost: Cost) -> Values:
+    return cost.own or {v.id: np.ones(v.shape, dtype=bool) for v in cost.expr.variables()}
+
+
+def _values(parts: list[Expression], point: Values, direction: Values, step: float) -> Array:
+    moved = Point(point | {key: point[key] + step * move for key, move in direction.items()})
+    return np.array([moved(part).item() for part in parts])
+
+
 def _cost_slopes(parts: list[Expression], point: Values, direction: Values) -> Array:
-    ahead, behind = (
-        Point(point | {key: point[key] + step * move for key, move in direction.items()})
-        for step in (_NUDGE, -_NUDGE)
-    )
-    return np.array([(ahead(part) - behind(part)).item() for part in parts]) / (2 * _NUDGE)
+    ahead, behind = (_values(parts, point, direction, step) for step in (_NUDGE, -_NUDGE))
+    return (ahead - behind) / (2 * _NUDGE)
 
 
 def _field_slopes(field: Field, point: Values, direction: Values) -> Array:
