@@ -14,6 +14,7 @@ from monoincl.graph import algebra, products
 from monoincl.graph.elementwise import Pos, Power, entrywise
 from monoincl.graph.laws import real_array
 from monoincl.graph.nodes import Affine, Atom, total
+from monoincl.graph.running import running_sums
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
@@ -105,6 +106,30 @@ def _matmul(node: Expression, args: list[Operand]) -> Affine:
     return products.matmul(left.affine, right.affine, rows, inner, columns)
 
 
+def _cumsum(node: Expression, args: list[Operand]) -> Affine:
+    sums = running_sums(*args[0].by_rows(node.axis))
+    if node.axis is None or not node.shape:
+        return sums
+    moved = np.moveaxis(np.arange(node.size).reshape(node.shape), node.axis, -1)
+    return algebra.take(sums, np.argsort(moved.ravel()))
+
+
+def _convolve(node: Expression, args: list[Operand]) -> Affine | None:
+    if not args[0].is_constant:
+        return None
+    taps, size = args[0].array().ravel(), args[1].affine.size
+    shifts, columns = np.indices((taps.size, size)).reshape(2, -1)
+    matrix = mx.from_entries([(shifts + columns, columns, taps[shifts])], (node.size, size))
+    return algebra.transform(matrix, args[1].affine)
+
+
+def _kron(node: Expression, args: list[Operand]) -> Affine:
+    left, right = (np.arange(arg.affine.size).reshape(arg.shape) for arg in args)
+    places = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
+    pairs = zip(args, places, strict=True)
+    return products.multiply(*(algebra.take(arg.affine, at.ravel()) for arg, at in pairs))
+
+
 def _trace(node: Expression, args: list[Operand]) -> Affine:
     numbers = np.arange(args[0].affine.size).reshape(args[0].shape)
     diagonals = np.diagonal(numbers, axis1=-2, axis2=-1)
@@ -124,6 +149,10 @@ RULES: dict[str, Rule] = {
     "multiply": _multiply,
     "MulExpression": _matmul,
     "DivExpression": _divide,
+    "cumsum": _cumsum,
+    "conv": _convolve,
+    "convolve": _convolve,
+    "kron": _kron,
     "Trace": _trace,
     "trace": _trace,
     "AffAtom": _by_probing,

@@ -10,12 +10,12 @@ import numpy as np
 from monoincl.bridge import cones, curvature, trees
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Label
+from monoincl.bridge.variables import packing
 from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.derivative import Entries
 from monoincl.graph.nodes import Affine
-from monoincl.numerics import matrices as mx
-from monoincl.numerics.matrices import Array, Matrix
+from monoincl.numerics.matrices import Array
 from monoincl.program.terms import Composite, Conic
 from monoincl.resolvents.base import Resolvent
 from monoincl.resolvents.box import Box
@@ -68,7 +68,7 @@ def lower(constraint: Any, lowering: Lowering, own: Entries | None) -> Composite
         return Conic(algebra.stack(args), program, label, own, constraint.id)
     if "PSD" in kinds:
         shape = constraint.expr.shape
-        packed = algebra.transform(_packing(shape), args[0])
+        packed = algebra.transform(packing(shape), args[0])
         return term(packed, semidefinite_cones(shape[-1], math.prod(shape[:-2])))
     count = args[0].size
     if "SOC" in kinds:
@@ -83,11 +83,6 @@ def lower(constraint: Any, lowering: Lowering, own: Entries | None) -> Composite
 
 def _has_projection(cone: Any) -> bool:
     return not {"PSD", "SOC", "ExpCone", "PowCone3D"}.isdisjoint(trees.kinds(cone))
-
-
-def _packing(shape: tuple[int, ...]) -> Matrix:
-    """For a square matrix, or a stack of them."""
-    return mx.kron(mx.identity(math.prod(shape[:-2])), mx.symmetric_packing(shape[-1]))
 
 
 def _soc_axis(constraint: Any) -> int | None:
@@ -126,7 +121,7 @@ def save_multiplier(constraint: Any, normal: Array | None) -> None:
     elif not _has_projection(constraint):
         values = np.split(-normal, np.cumsum([arg.size for arg in constraint.args])[:-1])
     elif "PSD" in kinds:
-        values = [-normal @ _packing(constraint.expr.shape)]
+        values = [-normal @ packing(constraint.expr.shape)]
     else:
         rows = -normal.reshape(constraint.args[0].size, -1)
         values = list(rows.T)

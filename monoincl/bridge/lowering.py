@@ -149,9 +149,26 @@ def leaf_value(leaf: Expression) -> Any:
 
 
 def _fold(node: Expression, args: Iterable[Operand]) -> Any:
-    sparse_is_fine = type(node).__name__ in _KEEPS_SPARSE
-    values = [arg.value for arg in args]
-    values = [v.toarray() if sp.issparse(v) and not sparse_is_fine else v for v in values]
+    kind, values = type(node).__name__, [arg.value for arg in args]
+    if kind == "Promote" and not sp.issparse(values[0]):
+        return np.broadcast_to(np.reshape(values[0], ()), node.shape)
+    if any(map(sp.issparse, values)) and (kept := _fold_sparse(kind, values)) is not None:
+        return kept
+    values = [v.toarray() if sp.issparse(v) and kind not in _KEEPS_SPARSE else v for v in values]
     with np.errstate(all="ignore"):
         value = node.numeric([v if sp.issparse(v) else np.asarray(v) for v in values])
     return value if sp.issparse(value) else np.reshape(value, node.shape)
+
+
+def _fold_sparse(kind: str, values: list[Any]) -> Any:
+    """Sums of sparse matrices, and their multiples, as in ``(A + p * B) @ x``."""
+    if len({np.shape(value) for value in values}) > 1:
+        return None
+    if kind == "AddExpression" and all(map(sp.issparse, values)):
+        return sum(values[1:], values[0])
+    numbers = [v.flat[0] for v in values if isinstance(v, np.ndarray) and not any(v.strides)]
+    if kind == "multiply" and numbers:
+        return next(filter(sp.issparse, values)) * numbers[0]
+    if kind == "DivExpression" and numbers and numbers[0] and sp.issparse(values[0]):
+        return values[0] / numbers[0]
+    return None

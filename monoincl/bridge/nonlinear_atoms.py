@@ -7,7 +7,8 @@ import cvxpy as cp
 from monoincl.bridge import trees
 from monoincl.bridge.affine_atoms import Rule
 from monoincl.bridge.operands import Operand
-from monoincl.bridge.trees import Expression, is_dcp
+from monoincl.bridge.trees import Expression, Label, is_dcp
+from monoincl.errors import ModelError
 from monoincl.graph import algebra, elementwise, patterns, products, rowwise
 from monoincl.graph.elementwise import Abs, Elementwise, Pos, Power, entrywise
 from monoincl.graph.nodes import Affine, Atom, Kernel, total
@@ -64,7 +65,12 @@ def _power(node: Expression, args: list[Operand]) -> Affine:
     p, base, dcp = _number(node.p), args[0].affine, is_dcp(node)
     if p > 2 and p % 2 == 0 and not Power(p).smooth and "PowerApprox" not in trees.kinds(node):
         # With approx=False, CVXPY takes every even power on the whole line.
-        signs = [1.0] if dcp and not base.affine else [1.0, -1.0]
+        signs = [1.0] if args[0].node.is_nonneg() else [1.0, -1.0]
+        if dcp and not base.affine and len(signs) > 1:
+            raise ModelError(
+                f"`{Label(node)}` is not convex where its base is negative, although CVXPY accepts "
+                "it. Wrap the base in cp.pos."
+            )
         return total([entrywise(Pos(p), base * sign, dcp=dcp) for sign in signs])
     if p > 1 and (found := _scaled_entries(base)) is not None:
         inner, entries, factors = found

@@ -1,5 +1,6 @@
 """A CVXPY variable as an image of free coordinates, and the constraints in its attributes."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,6 +27,11 @@ def _is_set(value: Any) -> bool:
     return value is not None and value is not False
 
 
+def packing(shape: tuple[int, ...]) -> Matrix:
+    """`symmetric_packing` for a square matrix, or a stack of them."""
+    return mx.kron(mx.identity(math.prod(shape[:-2])), mx.symmetric_packing(shape[-1]))
+
+
 def _embedding(variable: cp.Variable) -> Matrix | None:
     """An isometry from free coordinates onto the variable's entries; None for the identity."""
     used = {key for key, value in variable.attributes.items() if _is_set(value)}
@@ -39,9 +45,7 @@ def _embedding(variable: cp.Variable) -> Matrix | None:
     elif "sparsity" in used:
         kept = np.unique(np.ravel_multi_index(tuple(variable.sparse_idx), variable.shape))
     elif used & {"symmetric", "PSD", "NSD"}:
-        if variable.ndim != 2:
-            raise ModelError(f"`{variable.name()}` is a stack of symmetric matrices. Use a list.")
-        return mx.transpose(mx.symmetric_packing(variable.shape[0]))
+        return mx.transpose(packing(variable.shape))
     else:
         return None
     return mx.transpose(mx.selection(kept, variable.size))
@@ -97,7 +101,7 @@ def attribute_terms(
         terms.append(Composite(image, Box(lower, upper), label, stated=True))
     for key, sign in (("PSD", 1.0), ("NSD", -1.0)):
         if variable.attributes[key]:
-            order = variable.shape[0]
-            packed = algebra.transform(mx.symmetric_packing(order), image) * sign
-            terms.append(Composite(packed, semidefinite_cones(order), label, stated=True))
+            packed = algebra.transform(packing(variable.shape), image) * sign
+            cones = semidefinite_cones(variable.shape[-1], math.prod(variable.shape[:-2]))
+            terms.append(Composite(packed, cones, label, stated=True))
     return terms

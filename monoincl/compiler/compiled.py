@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from monoincl.atoms.model import Model
 from monoincl.atoms.operators import check_target
@@ -13,7 +14,7 @@ from monoincl.bridge import sharing
 from monoincl.bridge.lowering import Lowering, leaf_value
 from monoincl.bridge.trees import Expression, Label
 from monoincl.compiler.assembly import Assembly
-from monoincl.compiler.memory import Memory
+from monoincl.compiler.memory import Memory, same
 from monoincl.compiler.split import split
 from monoincl.errors import ModelError
 from monoincl.graph.expansion import Expansion
@@ -102,7 +103,7 @@ class Compiler:
         self.model = model
         self.lowering = Lowering(model.variables, sharing.popular(model.nodes))
         self._expansion, self._memory = Expansion(), Memory()
-        self._values: dict[int, Array] = {}
+        self._values: dict[int, Any] = {}
         self._exact: CompiledProgram | None = None
 
     def __call__(self, *, sample_tables: bool = False) -> CompiledProgram:
@@ -122,10 +123,13 @@ class Compiler:
             self._exact = compiled
         return compiled
 
-    def _parameter_values(self) -> dict[int, Array]:
+    def _parameter_values(self) -> dict[int, Any]:
         values = {key: leaf_value(leaf) for key, leaf in self.lowering.parameters.items()}
-        return {k: np.array(mx.dense(v) if hasattr(v, "toarray") else v) for k, v in values.items()}
+        return {
+            key: mx.sparse(value).copy() if sp.issparse(value) else np.array(value)
+            for key, value in values.items()
+        }
 
     def _parameters_changed(self) -> bool:
         now = self._parameter_values()
-        return not all(np.array_equal(value, now[key]) for key, value in self._values.items())
+        return not all(same(value, now[key]) for key, value in self._values.items())

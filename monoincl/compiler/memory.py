@@ -29,12 +29,12 @@ class Memory:
         key = function, self._counts[function]
         self._counts[function] += 1
         known = self._earlier.pop(key, None)
-        output = known[1] if known and _same(known[0], inputs) else function(*inputs)
+        output = known[1] if known and same(known[0], inputs) else function(*inputs)
         self._calls[key] = inputs, output
         return output
 
 
-def _same(old: Any, new: Any) -> bool:
+def same(old: Any, new: Any) -> bool:
     """Numbers are compared by value, and nodes by identity."""
     if old is new:
         return True
@@ -43,13 +43,13 @@ def _same(old: Any, new: Any) -> bool:
     if isinstance(old, np.ndarray):
         return old.shape == new.shape and bool((old == new).all())
     if isinstance(old, Affine):
-        return _same(old.offset, new.offset) and _same(old.terms, new.terms)
+        return same(old.offset, new.offset) and same(old.terms, new.terms)
     if isinstance(old, dict):
-        return list(old) == list(new) and all(map(_same, old.values(), new.values()))
+        return list(old) == list(new) and all(map(same, old.values(), new.values()))
     if isinstance(old, list | tuple):
-        return len(old) == len(new) and all(map(_same, old, new))
+        return len(old) == len(new) and all(map(same, old, new))
     if isinstance(old, sp.csr_array):
-        return _same(*((m.shape, m.indptr, m.indices, m.data) for m in (old, new)))
+        return same(*((m.shape, m.indptr, m.indices, m.data) for m in (old, new)))
     if isinstance(old, Layout):
-        return _same(old.starts, new.starts)
+        return same(old.starts, new.starts)
     return isinstance(old, int | float | str) and old == new

@@ -17,10 +17,11 @@ from monoincl.graph.derivative import ownership
 from monoincl.graph.elementwise import Step
 from monoincl.graph.expansion import Expansion
 from monoincl.graph.nodes import Affine, Atom, Node, Unknown, unknowns
+from monoincl.graph.running import RunningSum
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Placement
-from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Statement, Term
+from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Statement, Term, zero
 from monoincl.resolvents.box import Box
 
 
@@ -49,6 +50,7 @@ class _Splitter:
         self.signs = Signs(statement.terms)
         thresholds = sorted(statement.thresholds, key=lambda unknown: unknown.serial)
         self.result = Split([*statement.unknowns, *thresholds], private=thresholds)
+        self._running_sums: dict[Node, Affine] = {}
         self._side_images: list[dict[Node, Affine]] = []
         for term in statement.terms:
             self._add(term)
@@ -66,6 +68,8 @@ class _Splitter:
             expr = self.expand(expr)
             sources.follow(self.expand.images)
         scope = Scope(sources, self._owner(term, expr), self.memory)
+        if not isinstance(term, Field) and scope.own is None and not expr.averaged:
+            expr = self._without_running_sums(expr, scope)
         expr = expectations.make_linear(expr, scope, may_lift=not isinstance(term, Field))
         if scope.constraints:
             ties = epigraphs.smoothed([tie.expr for tie in scope.constraints], scope)
@@ -110,6 +114,22 @@ class _Splitter:
                 "the player who owns them, or put it in `shared`."
             )
         return own if outside else None
+
+    def _without_running_sums(self, expr: Affine, scope: Scope) -> Affine:
+        """Each becomes a variable whose differences are given, which keeps matrices sparse."""
+
+        def rule(node: Node, args: tuple[Affine, ...]) -> Affine | None:
+            if not isinstance(node, Atom) or not isinstance(node.kernel, RunningSum):
+                return None
+            sums = scope.unknown(node.size, "running sum")
+            scope.require(node.kernel.undone(sums) - args[0], zero(node.size))
+            return sums
+
+        if not any(node.depth for node in expr.terms):
+            return expr
+        (expr,) = algebra.rewrite([expr], rule, self._running_sums)
+        scope.sources.follow(self._running_sums)
+        return expr
 
     def _add_field(self, term: Field, value: Affine, scope: Scope) -> None:
         """A step takes any height at its jump: a variable in [0, 1], which its argument pushes."""

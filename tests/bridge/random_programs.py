@@ -19,6 +19,8 @@ NAMES = sorted(NONLINEAR)
 VALUE_TOLERANCE, DUAL_TOLERANCE = 1e-4, 2e-3
 # CVXPY evaluates these by a solve, or only approximates them: they stay out of other atoms.
 _OUTERMOST = {"perspective", "suppfunc", "quantum_rel_entr", "quantum_cond_entr"}
+# CVXPY accepts this one of any convex base, although that is not convex.
+_OUTERMOST.add("power, p = 6, exact")
 _SIGNED = ["nonneg", "nonpos", "pos", "neg", "bounds", "nonneg+bounds"]
 _MATRICES = ["symmetric", "PSD", "NSD", "diag", "sparsity"]
 

@@ -74,6 +74,13 @@ def test_every_attribute(attributes):
     agree(nearest(x, cp.sum(cp.multiply(M, x)) <= 0.1))
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.8."), reason="stacks are symmetric from 1.9 on")
+@pytest.mark.parametrize("key", ["symmetric", "PSD", "NSD"])
+def test_a_stack_of_symmetric_matrices(key):
+    x = cp.Variable((2, 3, 3), **{key: True})
+    agree(nearest(x, cp.sum(x[0] - x[1]) == 1))
+
+
 CONSTRAINED = {
     "scalar": ((), lambda x: [x <= -1]),
     "one entry": ((1,), lambda x: [x == 3]),
@@ -111,6 +118,20 @@ def test_values_and_duals_have_cvxpys_shapes_and_signs(name, sense):
     cost = nearest(x).objective.expr
     problem = cp.Problem(sense(cost if sense is cp.Minimize else -cost), constraints(x))
     agree(problem, duals=name != "relative entropy cone")
+
+
+@pytest.mark.parametrize(("shape", "axis"), [((150,), 0), ((120, 2), 0), ((2, 120), 1)], ids=str)
+def test_long_running_sums(shape, axis):
+    x = cp.Variable(shape)
+    stored = cp.cumsum(x + 0.1, axis=axis)
+    agree(nearest(x, stored >= 0, stored <= 3, cost=cp.sum_squares(stored) / 50))
+
+
+def test_large_sparse_data_stays_sparse_beside_parameters():
+    size, p = 100_000, cp.Parameter(value=3.0)
+    x, unit = cp.Variable(size), cp.Constant(sp.eye_array(size, format="csr"))
+    compiled = mi.minimize(cp.sum_squares((p * unit + unit / p) @ x)).compile()
+    np.testing.assert_allclose(compiled.V(np.ones(size)), 2 * (3 + 1 / 3) ** 2)
 
 
 def test_an_indicator():
@@ -254,6 +275,7 @@ REFUSED = {
     r"curvature of `x\[0\] \* x\[1\]` is unknown": lambda x: (cp.exp(x[0] * x[1]) + x[2], []),
     r"must be convex, but `log\(x\[0\]\)` is concave": lambda x: (cp.norm(x) + cp.log(x[0]), []),
     r"`norm\(x\) >= 1` must be concave": lambda x: (0, [cp.norm(x) >= 1]),
+    "Wrap the base in cp.pos": lambda x: (cp.power(cp.norm(x) - 1, 6, approx=False), []),
     "use cp.inv_pos": lambda x: (1 / x[0], []),
     "`p` is never negative": lambda x: (cp.Parameter(name="p", value=1) * cp.norm(x), []),
     "`p` has no value": lambda x: (cp.Parameter(name="p") * x[0], []),

@@ -151,6 +151,11 @@ def _of_eigenvalues(matrix):
     return cp.log_det(definite) + cp.tr_inv(definite) + cp.lambda_max(definite)
 
 
+def test_a_long_running_sum():
+    x = Variables().free(110, 2)
+    check(cp.exp(cp.cumsum(x + cp.square(x) / 9, axis=0) / 30)[::9])
+
+
 RANDOM = {
     "row times vector": ((3,), (3,), lambda a, x: cp.logistic(a @ x)),
     "matrix times vector": ((2, 3), (3,), lambda a, x: cp.sum_squares(a @ x - 1)),
@@ -201,3 +206,41 @@ def test_many_narrow_draws_are_read_by_one_product():
     found = gradient(lowered.point, {leaves[0].draw.law: np.hsplit(table, 6)})
     np.testing.assert_allclose(found, 2 * np.arange(1, 7) * (lowered.point - table))
     assert len(gradient.output.links) == 2
+
+
+class Shaken(Variables):
+    """Every argument is scaled and shifted by a table of its own shape."""
+
+    def __init__(self):
+        super().__init__()
+        self.table = self.rng.uniform(-0.1, 0.1, (3, 400))
+        self.leaf, self.used = mi.empirical(self.table), 0
+
+    def _noise(self, shape):
+        self.used += (size := int(np.prod(shape)))
+        return cp.reshape(self.leaf[self.used - size : self.used], shape, order="C")
+
+    def _holding(self, value, **attributes):
+        variable = super()._holding(value, **attributes)
+        return cp.multiply(variable, 1 + self._noise(variable.shape)) + self._noise(variable.shape)
+
+    def tied(self, expr, **attributes):
+        return expr
+
+
+@pytest.mark.parametrize("name", sorted(ATOMS.keys() - NOT_EVALUATED))
+def test_every_atom_on_a_batch_and_over_a_table(name):
+    source = Shaken()
+    lowered = Lowered(ATOMS[name](source))
+    point, weights = lowered.point, np.random.default_rng(1).normal(size=lowered.expr.size)
+    values, slopes = [], []
+    for source.leaf.value in source.table:
+        values.append(lowered.by_cvxpy(point))
+        slopes.append(weights @ differences(lowered.by_cvxpy, point))
+    draws = {source.leaf.draw.law: [source.table]}
+    np.testing.assert_allclose(Tape.of(lowered.graph, lowered.layout)(point, draws), values)
+    np.testing.assert_allclose(lowered.gradient(weights)(point, draws), slopes, 1e-5, 1e-6)
+    summed = Expansion()(algebra.mean(lowered.graph))
+    np.testing.assert_allclose(Tape.of(summed, lowered.layout)(point), np.mean(values, axis=0))
+    found = lowered.gradient(weights, summed)(point)
+    np.testing.assert_allclose(found, np.mean(slopes, axis=0), 1e-5, 1e-6)
