@@ -124,8 +124,8 @@ class Placer:
             least, most = resolvent.domain()
             if sizes.max() > 1 or term.is_set or (upper <= least).any() or (lower >= most).any():
                 return
-            recover = _beside_bounds(resolvent, scales)
             resolvent = calculus.Bounded(resolvent, lower, upper)
+            recover = _beside_bounds(resolvent, scales, term.expr.offset)
         self._claim(Placed(term, rows, columns, recover), resolvent)
 
     def _add_squares(self, term: Composite, columns: Array, scales: Array) -> None:
@@ -217,11 +217,14 @@ def _binding_rows(term: Composite) -> Array:
     return np.ones(term.expr.size, dtype=bool)
 
 
-def _beside_bounds(function: Resolvent, scales: Array) -> Recovery:
+def _beside_bounds(function: calculus.Bounded, scales: Array, shifts: Array) -> Recovery:
     def recover(x: Array, t: Array) -> tuple[Array, Array]:
-        # A short step of the function alone moves x by the part of t that it cannot absorb.
-        step = 1e-8 * np.where(x != 0, np.abs(x), 1e-8) / np.where(t != 0, np.abs(t), 1.0)
-        normal = (function(x + step * t, step) - x) / step
+        # A short step of the function alone moves x by the part of t that it cannot absorb. It
+        # has to stay well above the rounding error of the function's argument.
+        sizes = np.abs(x) + np.abs(shifts / scales)
+        step = 1e-8 * np.where(sizes > 0, sizes, 1e-8) / np.where(t != 0, np.abs(t), 1.0)
+        normal = (function.inner(x + step * t, step) - x) / step
+        normal *= np.where(normal < 0, x <= function.lower, x >= function.upper)
         return (t - normal) / scales, normal
 
     return recover

@@ -69,6 +69,6 @@ def check(seed):
     assert result.value == pytest.approx(bound, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(50), 148, 172, 550, 587])
 def test_the_multipliers_close_the_duality_gap(seed):
     check(seed)

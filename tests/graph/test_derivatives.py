@@ -234,7 +234,8 @@ def test_every_atom_on_a_batch_and_over_a_table(name):
     lowered = Lowered(ATOMS[name](source))
     point, weights = lowered.point, np.random.default_rng(1).normal(size=lowered.expr.size)
     values, slopes = [], []
-    for source.leaf.value in source.table:
+    for row in source.table:
+        source.leaf.value = row
         values.append(lowered.by_cvxpy(point))
         slopes.append(weights @ differences(lowered.by_cvxpy, point))
     draws = {source.leaf.draw.law: [source.table]}
