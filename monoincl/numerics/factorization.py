@@ -70,8 +70,8 @@ class _Reduced(System):
         self.pivots = matrix.diagonal()[self.first]
         self.right, self.below = _columns(top, self.rest), _columns(bottom, self.first)
         self.corner = _columns(bottom, self.rest)
-        outside = np.count_nonzero(self.pivots) + _nonzeros(self.right)
-        self.fits = _nonzeros(top) == outside
+        outside = np.count_nonzero(self.pivots) + mx.nonzeros(self.right)
+        self.fits = mx.nonzeros(top) == outside
         both_dense = mx.is_dense(self.right) and mx.is_dense(self.below)
         self.skew = both_dense and np.allclose(self.below, -self.right.T, rtol=1e-14, atol=0)
 
@@ -195,7 +195,3 @@ def _dense_solver(matrix: Array) -> Solve:
 
 def _columns(matrix: Matrix, chosen: Array) -> Matrix:
     return mx.tidy(matrix.take(chosen, axis=1) if mx.is_dense(matrix) else matrix[:, chosen])
-
-
-def _nonzeros(matrix: Matrix) -> int:
-    return int(np.count_nonzero(matrix if mx.is_dense(matrix) else matrix.data))

@@ -38,6 +38,10 @@ def stored(matrix: Matrix) -> int:
     return int(matrix.size if is_dense(matrix) else matrix.nnz)
 
 
+def nonzeros(matrix: Matrix) -> int:
+    return int(np.count_nonzero(matrix if is_dense(matrix) else matrix.data))
+
+
 def tidy(matrix: Matrix) -> Matrix:
     """The same matrix in whichever storage suits its size and density."""
     cells = matrix.shape[0] * matrix.shape[1]
@@ -149,6 +153,8 @@ def product_fill(left: Matrix, right: Matrix) -> int:
 
 def product(left: Matrix, right: Matrix) -> Matrix:
     cells = left.shape[0] * right.shape[1]
+    if cells > SMALL and isinstance(right, sp.csr_array) and _is_diagonal(left) and left.data.all():
+        return tidy(scale_rows(right, left.data))
     mixed = is_dense(left) != is_dense(right)
     if mixed and cells > SMALL and product_fill(left, right) < DENSE_SHARE * cells:
         left, right = sparse(left), sparse(right)
@@ -158,18 +164,26 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     return result if is_dense(result) else tidy(result)
 
 
+def _is_diagonal(matrix: Matrix) -> bool:
+    if not isinstance(matrix, sp.csr_array) or matrix.shape != (matrix.nnz, matrix.nnz):
+        return False
+    every = np.arange(matrix.nnz)
+    return np.array_equal(matrix.indices, every) and np.array_equal(matrix.indptr[:-1], every)
+
+
 def dense_product(left: Matrix, right: Matrix) -> Array:
     if is_dense(left) or is_dense(right):
         return left @ right
     result = np.zeros((left.shape[0], right.shape[1]))
-    _accumulate(*_unsigned(sparse(left)), *_unsigned(sparse(right)), result)
+    _accumulate(*unsigned(sparse(left)), *unsigned(sparse(right)), result)
     return result
 
 
-def _unsigned(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
+def unsigned(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
     """Numba tests a signed index for being negative, on every use."""
     values = np.ascontiguousarray(matrix.data, dtype=float)
-    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), values
+    indices = np.ascontiguousarray(matrix.indices, dtype=np.int32).view(np.uint32)
+    return matrix.indptr.astype(np.uint64), indices, values
 
 
 @jit

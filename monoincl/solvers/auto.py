@@ -34,8 +34,7 @@ def _solve_exact(run: Run, pieces: Auto) -> str:
         run.best = Answer(best.point, best.element)
         # A point within `tol` counts as solved even at a limit, so it must be confirmed.
         run.best.residual = (search.confirmed() if best.residual <= run.tol else best).residual
-        if search.refutation is None and search.keeps_growing:
-            run.evidence = "The point keeps growing, so there may be no solution, or no multiplier."
+        run.evidence = search.evidence() if search.refutation is None else ""
     if search.status == "solved" and not program.affine:
         inspector.inspect(search.gauge)
     if search.refutation is None:

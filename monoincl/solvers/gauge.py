@@ -101,6 +101,12 @@ class Gauge:
         return max(_rms(point / self.units), 1e-3 * (typical or 1.0))
 
     @cached_property
+    def _least(self) -> float:
+        """The size that counts as zero. One huge datum must not make the others negligible."""
+        size = self.size(np.zeros(self.model.size))
+        return float(np.clip(self.scaling.smallest, 1e-9 * size, size)) if self._has_data else size
+
+    @cached_property
     def _has_data(self) -> bool:
         return bool(self._constants.any() or self.model.T.sizes.any())
 
@@ -133,7 +139,8 @@ class Gauge:
         """For each row, the size of the terms that are not linear, and of all terms."""
         forces = self._forces if self.model.affine else self.model.magnitude(point)
         plain = forces + np.abs(element)
-        linear = self._probed_rows if self.jacobian is None else self._absolute @ self.reach(point)
+        reach = np.abs(point) + 0.01 * max(_rms(point / self.units), self._least) * self.units
+        linear = self._probed_rows if self.jacobian is None else self._absolute @ reach
         whole = plain + linear
         # A row's entry of T may be a difference of terms as large as those of its group.
         lower, upper = self.model.T.domain
@@ -173,7 +180,7 @@ class Gauge:
         terms = sizes @ (plain - np.abs(element) + np.minimum(whole - plain, self._forced))
         works = np.abs(np.bincount(self._group_labels, point * element, point.size))
         terms += works.sum()
-        floor, beyond = (1e-2 * self.size(0 * point)) ** 2, np.maximum(residual - 1e-15 * whole, 0)
+        floor, beyond = (1e-2 * self._least) ** 2, np.maximum(residual - 1e-15 * whole, 0)
         gap, is_dual = sizes @ residual / (terms + floor), self.model.is_dual
         violation = np.maximum(sizes, self._prices) @ (beyond * is_dual)
         if violation:

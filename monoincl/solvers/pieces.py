@@ -14,6 +14,7 @@ class Auto:
     step_growth: bool = True
     restarts: bool = True
     anderson: bool = True
+    momentum: bool = True
     factorization: bool = True
     newton: bool = True
     local_model: bool = True
@@ -30,6 +31,7 @@ DESCRIPTIONS = {
     "step_growth": "steps that grow again after backtracking",
     "restarts": "restarts from the running average",
     "anderson": "safeguarded Anderson acceleration",
+    "momentum": "Nesterov's momentum on the dual, where the cost is a plain sum of squares",
     "factorization": "Douglas-Rachford on a factorized affine V, where that is cheap",
     "newton": "an interior-point or semismooth Newton finish, where that is cheap",
     "local_model": "sampled terms replaced by an affine model that all draws refine",

@@ -49,6 +49,9 @@ class Data:
         for side in (of_primal_size, ~of_primal_size):
             if (acting & side).any():
                 mark = np.quantile(sizes[acting & side], 0.9, method="higher")
+                # Rounding error in the data acts too, but it sets no scale.
+                real = sizes[0][(kept & side)[0] & (sizes[0] > 1e12 * mark)]
+                mark = np.median(real) if real.size else mark
             elif (kept & side).any():
                 mark = np.quantile(sizes[kept & side], 0.5, method="lower")
             else:

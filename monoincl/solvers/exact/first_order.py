@@ -63,6 +63,9 @@ class FirstOrder:
             ):
                 self.state, self._retreat = stepper.admissible(guess), (image, length)
 
+    def candidate(self) -> Candidate:
+        return self.stepper.candidate()
+
     def _step_length(self, state: Array) -> float:
         move = (self.stepper(state) - state) / np.sqrt(self.stepper.steps)
         return float(np.nan_to_num(np.linalg.norm(move), nan=np.inf))

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from monoincl.numerics.factorization import Factorizer, System, refined
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.factorization import Factorizer, Solve, System, refined
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.exact.box_form import BoxForm
 
@@ -19,6 +20,7 @@ class InteriorPoint:
         """`caution` widens the first margin, for solutions far larger than the data suggests."""
         self.form, self.factorizer, self.caution = form, factorizer, caution
         self.outgrown = False  # the iterates crawl, because the first margin was too narrow
+        self._regularization = _REGULARIZATION / min(caution, 1e4)
         self.free = form.lower < form.upper
         low, high = (
             np.flatnonzero(np.isfinite(side) & self.free) for side in (form.lower, form.upper)
@@ -71,6 +73,8 @@ class InteriorPoint:
             weights = np.where(self.free, 1e-6 + np.bincount(self.at, minlength=center.size), 1e20)
             center = center - self.system.factorized(weights)(form.value(center))
             margin = self.caution * max(1.0, np.abs(center - self.x)[self.at].max(initial=0.0))
+        else:
+            margin = np.clip(np.abs(mx.finite_part(form.value(center))).max() ** 0.5, 1.0, 10.0)
         for _ in range(8):
             inset = np.minimum(margin, (form.upper - form.lower) / 3)
             self.x = np.clip(center, form.lower + inset, form.upper - inset)
@@ -97,8 +101,8 @@ class InteriorPoint:
     def _newton_system(self) -> Callable[[Array], tuple[Array, Array, Array]]:
         """A function from the wanted change of each product to the changes that bring it about."""
         weights = np.where(self.free, self._spread(self.prices / self.slacks), 1e40)
-        solve = self.system.factorized(weights + _REGULARIZATION / self.caution)
         imbalance = self._imbalance(self.value, self.prices)
+        solve = self._factorized(weights)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
             right = self._spread(self.signs * target / self.slacks) - imbalance
@@ -107,6 +111,18 @@ class InteriorPoint:
             return move, slacks, (target - self.prices * slacks) / self.slacks
 
         return direction
+
+    def _factorized(self, weights: Array) -> Solve:
+        """Without pivoting, a slight regularization can lose all digits. Then it is raised."""
+        trial = np.cos(np.arange(weights.size) ** 2.0)
+        while True:
+            diagonal = weights + self._regularization
+            solve = self.system.factorized(diagonal)
+            found = solve(trial)
+            error = np.linalg.norm(self.system.product(found) + diagonal * found - trial)
+            if error <= 1e-3 * np.linalg.norm(trial) or self._regularization > 5e-8:
+                return solve
+            self._regularization *= 30
 
     def _room(self, slacks: Array, prices: Array) -> float:
         fastest = max(

@@ -17,27 +17,26 @@ from monoincl.solvers.exact.box_form import BoxForm
 from monoincl.solvers.exact.existence import Evidence, Existence
 from monoincl.solvers.exact.first_order import STRIDE, FirstOrder, Stepper
 from monoincl.solvers.exact.interior_point import InteriorPoint
+from monoincl.solvers.exact.momentum import DualMomentum
 from monoincl.solvers.exact.semismooth import Semismooth
+from monoincl.solvers.exact.standing import Standing
 from monoincl.solvers.exact.steps import DouglasRachford, ForwardBackwardForward
-from monoincl.solvers.gauge import Candidate, Exact, Gauge, backward
+from monoincl.solvers.gauge import Candidate, Exact, Gauge
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.start import finite_start
 
-_LARGEST_FOR_NEWTON = 200_000
+_LARGEST_FOR_NEWTON = 400_000
 _CHEAP = 3e6  # nominal nanoseconds, as all costs
-_NEWTON_STEPS = 8  # a first-order turn gets the work of this many
-# Newton's last steps are cheap, and buy the digits that ill-conditioning takes from the answer.
-_POLISH = 1e-3
-_ROUNDING = 1e-15
 
 Progress = Iterator[tuple[Array, float]]
+Running = tuple[FirstOrder | DualMomentum, Iterator[Array]]
 
 
 class _Finished(Exception):
     pass
 
 
-class Search:
+class Search(Standing):
     """Iterating yields a point and its residual, or NaN, for each step. Then `status` is set."""
 
     def __init__(
@@ -50,100 +49,76 @@ class Search:
         linear: Array | None = None,
     ) -> None:
         """`linear` marks the rows of ``V`` that are known to be affine."""
-        self.model, self.tol, self.pieces, self.warm = model, tol, pieces, warm
-        point = finite_start(model.V, model.T, start)
-        self.gauge = Gauge(model, point)
-        linear = np.full(model.size, model.affine) if linear is None else linear
-        self._existence = Existence(self.gauge, linear)
-        self.latest = self.best = self._stepped(point)
-        self.gauge.judge(self.best)
-        self.status, self._spent, self._settled = "", 0.0, False
-        self._patience = np.inf
-        self._extents: list[float] = []
+        super().__init__(Gauge(model, finite_start(model.V, model.T, start)), tol)
+        self.pieces, self.warm, self.latest, self.status = pieces, warm, self.best, ""
         self.refutation: Evidence | None = None
         self.used: dict[str, None] = {}
+        linear = np.full(model.size, model.affine) if linear is None else linear
+        self._existence = Existence(self.gauge, linear)
         self._step_cost = 2 * model.evaluation_cost() + 30 * model.size + 30_000
         self._step_cost += 0 if model.T.closed_form else 1e6
+        self._spent, self._patience, self._settled = 0.0, np.inf, self.is_exact
+        self._extents: list[float] = []
 
     def __iter__(self) -> Progress:
-        try:
+        with contextlib.suppress(_Finished):
             yield from self._turns()
-        except _Finished:
-            return
 
-    def confirmed(self) -> Candidate:
-        """The best candidate, judged by the model's derivative at that very point."""
-        if self.best.point is not self.gauge.center and np.isfinite(self.best.residual):
-            if not self.model.affine or self.gauge.jacobian is None:
-                self.gauge = Gauge(self.model, self.best.point, self.gauge)
-                self.gauge.judge(self.best)
-        return self.best
-
-    @property
-    def keeps_growing(self) -> bool:
-        """Whether an unsolved search has gone farther out in each of its last turns."""
+    def evidence(self) -> str:
+        """Why there is no solution, or may be none."""
+        if self.refutation is not None:
+            return self.refutation.told()
         rising = len(self._extents) > 3 and (np.diff(np.log(self._extents[-4:])) > 0.01).all()
-        return bool(rising and self.best.residual > self.tol > 0)
+        if rising and self.best.residual > self.tol > 0:
+            return "The point keeps growing, so there may be no solution, or no multiplier."
+        return ""
 
     def _turns(self) -> Progress:
-        first_units = self.gauge.units
-        stored = 0 if self.gauge.jacobian is None else mx.stored(self.gauge.jacobian)
-        work, first_order = 0.0 if stored < 50_000 else 100.0 * stored, None
-        if self.best.residual <= _ROUNDING and not self.best.excess:
-            self._settled = True
-        elif self.warm and self._newton_cost < 100 * _CHEAP:
+        if self.warm and not self._settled and self._newton_cost < 100 * _CHEAP:
             # From a warm start, the active set is often right already.
-            yield from self._semismooth(6, 1e-9)
+            yield from self._semismooth(12, 1e-9, patience=3)
         if self._settled:
             yield from self._finish_if_solved()
+        stored = 0 if self.gauge.jacobian is None else mx.stored(self.gauge.jacobian)
+        work, running = 0.0 if stored < 50_000 else 100.0 * stored, None
         for turn in itertools.count():
             earlier = self.best.residual
             if work:
-                if first_order is None or self._has_new_scaling():
-                    first_order = self._first_order(factorize=turn > 0)
-                yield from self._first_order_turn(first_order, work)
-            if turn == 0 and self._newton_cost > 10 * _CHEAP:
-                if first_order is None:
-                    first_order = self._first_order(factorize=False)
-                extra = _NEWTON_STEPS * self._newton_cost if self._newton_cost < np.inf else 0.0
-                yield from self._first_order_turn(first_order, extra / 2)
-            before = self.best.residual
+                if running is None or self._has_new_scaling():
+                    running = self._first_order(factorize=turn > 0)
+                yield from self._first_order_turn(running, work)
+            if turn == 0 and (head_start := self._head_start()):
+                running = running or self._first_order(factorize=False)
+                yield from self._first_order_turn(running, head_start)
+            before, spent = self.best.residual, self._spent
             if self._newton_cost < np.inf:
                 yield from self._newton_turn(turn)
-            self._extents.append(np.abs(self.latest.point / first_units).max() + 1e-300)
+            self._extents.append(
+                np.abs(self.latest.point / self._existence.gauge.units).max() + 1e-300
+            )
             if self.best.residual > earlier / 2:
                 self._refute(self._existence.by_contradiction(self._allowance))
             if self.best.residual < before or turn == 0 and self._factorizer is not None:
-                first_order = None
-            newton = 5 * _NEWTON_STEPS * self._newton_cost if self._newton_cost < np.inf else 0.0
-            work = max(2 * work, newton, 200 * self._step_cost)
+                running = None
+            work = max(2 * work, self._spent - spent, 200 * self._step_cost)
 
-    def _stepped(self, point: Array) -> Candidate:
-        """The image of a forward-backward step, made short enough to stay where V is finite."""
-        value, steps = self.model.V(point), self.gauge.units**2
-        for shrink in (1.0, 1e-2, 1e-4, 1e-8):
-            candidate = backward(self.model, point - shrink * steps * value, shrink * steps)
-            change = np.linalg.norm(shrink * (candidate.value - value) * self.gauge.units)
-            if change <= 4 * np.linalg.norm((candidate.point - point) / self.gauge.units):
-                break
-        return candidate
-
-    def _offer(self, candidate: Candidate) -> float:
-        residual = self.gauge.judge(candidate)
-        if self._rank(candidate) < self._rank(self.best):
-            self.best = candidate
-        if residual > 1e-9:
-            self._refute(self._existence.by_ray(candidate, self._allowance))
-        return residual
-
-    def _rank(self, candidate: Candidate) -> float:
-        """Beside very large entries, only the excess shows that a small one is off."""
-        return candidate.residual + _POLISH * self.tol * candidate.excess
+    def _head_start(self) -> float:
+        """Work for first-order steps before Newton's. Interior points gain nothing from it."""
+        cost = self._newton_cost
+        if self.model.T.polyhedron is not None:
+            return 3 * cost if 10 * _CHEAP < cost < np.inf else 0.0
+        return 60 * cost if _CHEAP < cost < np.inf else 0.0
 
     @property
     def _allowance(self) -> float:
         """The work that a check on the side may take."""
         return 300 * _CHEAP + self._spent
+
+    def _offer(self, candidate: Candidate) -> float:
+        residual = self.offer(candidate)
+        if residual > 1e-9:
+            self._refute(self._existence.by_ray(candidate, self._allowance))
+        return residual
 
     def _refute(self, evidence: Evidence | None) -> None:
         if evidence is not None:
@@ -151,99 +126,91 @@ class Search:
             raise _Finished
 
     def _finish_if_solved(self) -> Progress:
-        """A small residual may hide a large error, which Newton's step shows and removes."""
-        if not (self.tol and self.best.residual <= self.tol):
-            return
-        if not self._settled and self._newton_cost < self._allowance:
-            yield from self._polish()
-        if self.confirmed().residual <= self.tol:
-            if self._is_doubtful(self.best):
+        if self.within_tol and not self._settled and self._newton_cost < self._allowance:
+            yield from self._semismooth(12, 1e-3 * self.best.residual)
+        if self.within_tol and self.confirmed().residual <= self.tol:
+            if self.is_doubtful:
                 self._refute(self._existence.by_contradiction(_CHEAP + self._spent / 2, self.tol))
             self.status = "solved"
             raise _Finished
 
-    def _is_doubtful(self, candidate: Candidate) -> bool:
-        """Whether large entries may be hiding a conflict among small data."""
-        misses = np.abs(candidate.value + candidate.element) * self.gauge.units
-        return (
-            candidate.excess > np.sqrt(self.tol) or misses.max() > 0.1 * self.gauge.scaling.smallest
-        )
-
-    def _polish(self) -> Progress:
-        yield from self._semismooth(12, 1e-3 * self.best.residual)
-
     def _has_new_scaling(self) -> bool:
         if self.model.affine:
             return False
-        old, self.gauge = self.gauge, Gauge(self.model, self.latest.point, self.gauge)
-        self.gauge.judge(self.best)
-        return bool(np.ptp(np.log(self.gauge.units / old.units)) > 1.5)
+        old = self.gauge.units
+        self.recenter(self.latest.point)
+        return bool(np.ptp(np.log(self.gauge.units / old)) > 1.5)
 
-    def _first_order(self, *, factorize: bool) -> tuple[FirstOrder, Iterator[Array]]:
+    def _first_order(self, *, factorize: bool) -> Running:
         model, gauge, pieces = self.model, self.gauge, self.pieces
+        start = self.best if self.best.residual < 1e-2 else self.latest
         metric = gauge.units**2 if pieces.scaling else np.full(model.size, gauge.units.min() ** 2)
-        stepper: Stepper = ForwardBackwardForward(model, metric)
+        stepper: Stepper | None = None
         if factorize and model.affine and pieces.factorization and self._factorizer is not None:
             factorizer = Factorizer(gauge.jacobian)
             if factorizer.fill < 3 * self._step_cost and factorizer.cost < 300 * self._step_cost:
                 stepper = DouglasRachford(model, metric, gauge.jacobian, factorizer)
-                self.used["factorization"] = None
-        names = ["scaling", "primal_dual_weight", "step_growth", "restarts", "anderson"]
-        self.used.update({name: None for name in names if getattr(pieces, name)})
-        method = FirstOrder(
-            stepper, metric, self.best if self.best.residual < 1e-2 else self.latest, pieces
-        )
+                self._use("factorization")
+        wanted = stepper is None and pieces.momentum and pieces.scaling
+        if wanted and (momentum := DualMomentum.of(gauge, start.point, pieces.restarts)):
+            self._use("scaling", "restarts", "momentum")
+            return momentum, iter(momentum)
+        self._use("scaling", "primal_dual_weight", "step_growth", "restarts", "anderson")
+        method = FirstOrder(stepper or ForwardBackwardForward(model, metric), metric, start, pieces)
         return method, iter(method)
 
-    def _first_order_turn(
-        self, running: tuple[FirstOrder, Iterator[Array]], work: float
-    ) -> Progress:
-        method, steps = running
-        first, period = self.latest, STRIDE * (1 if self.model.size < 2000 else 4)
-        for count in range(1, period * int(work / self._step_cost / period + 1) + 1):
-            state = next(steps, None)
-            self._spent += self._step_cost
-            if state is None or count % period == 0 and np.abs(state).max() > 1e150:
+    def _use(self, *names: str) -> None:
+        self.used.update({name: None for name in names if getattr(self.pieces, name)})
+
+    def _first_order_turn(self, running: Running, work: float) -> Progress:
+        (method, steps), first, limit = running, self.latest, self._spent + work
+        cost = self._step_cost / (4 if isinstance(method, DualMomentum) else 1)
+        while self._spent < limit:
+            # Judging costs several steps, so a long run does it less often.
+            strides = np.clip(
+                self._spent / cost / 15 / STRIDE, 1 if self.model.size < 2000 else 4, 20
+            )
+            for count in range(STRIDE * int(strides)):
+                if count:
+                    yield self.latest.point, np.nan
+                self._spent += cost
+                if (state := next(steps, None)) is None:
+                    break
+            if state is None or not np.abs(state).max() < 1e150:
                 self._refute(self._existence.by_contradiction(self._allowance))
                 self.status = "diverged"
                 raise _Finished
-            residual, previous = np.nan, self.latest
-            if count % period == 0:
-                candidate = method.stepper.candidate()
-                residual = self._offer(candidate)
-                self.latest = candidate if residual < np.inf else self.latest
+            previous, candidate = self.latest, method.candidate()
+            residual = self._offer(candidate)
+            self.latest = candidate if residual < np.inf else previous
             yield self.latest.point, residual
-            if residual <= self.tol and self._may_stop(previous, self.latest):
+            if residual <= self.tol and self._may_stop(previous):
                 yield from self._finish_if_solved()
-        if self.best.residual > self.tol:
+        if self.best.residual > max(self.tol, first.residual / 10):
             self._refute(self._existence.by_drift(first, self.latest, self._allowance))
 
-    def _may_stop(self, previous: Candidate, latest: Candidate) -> bool:
+    def _may_stop(self, previous: Candidate) -> bool:
         """Within `tol`, first-order steps go on for a while if the error looks far larger."""
-        units, primal = self.gauge.units, ~self.model.is_dual
-        now, before = ((c.value + c.element) * units for c in (latest, previous))
-        moved = np.linalg.norm(((latest.point - previous.point) / units)[primal])
-        scale = np.linalg.norm((self.gauge.reach(latest.point) / units)[primal])
-        # The secant carries the last move on to where the residual would vanish.
-        near = moved * np.linalg.norm(now) <= 100 * self.tol * scale * np.linalg.norm(now - before)
-        self._settled = bool(near) and latest.excess <= np.sqrt(self.tol)
         if self._newton_cost < 10 * _CHEAP + self._spent / 9:
             self._settled = False
-        self._patience = min(self._patience, 2 * self._spent + 200 * self._step_cost)
-        return self._settled or self._newton_cost < self._allowance or self._spent > self._patience
+            return True
+        self._settled = self.secant_has_settled(previous, self.latest)
+        self._patience = min(self._patience, 1.5 * self._spent + 200 * self._step_cost)
+        return (
+            self._settled or self._newton_cost < self._allowance / 5 or self._spent > self._patience
+        )
 
     @cached_property
     def _factorizer(self) -> Factorizer | None:
-        jacobian = self.gauge.jacobian
+        jacobian, polyhedral = self.gauge.jacobian, self.model.T.polyhedron is not None
         if jacobian is None or self.model.size > _LARGEST_FOR_NEWTON:
             return None
         if not self.model.affine and not mx.is_dense(jacobian):
             # The start may have zeros that other points do not.
-            reach = self.gauge.reach(self.latest.point)
-            nearby = self.latest.point + reach * np.random.default_rng(0).random(reach.size)
-            nearby = np.minimum(nearby, (self.latest.point + self.model.T.domain[1]) / 2)
+            point = self.latest.point
+            nearby = point + self.gauge.reach(point) * np.random.default_rng(0).random(point.size)
+            nearby = np.minimum(nearby, (point + self.model.T.domain[1]) / 2)
             jacobian = mx.add([abs(jacobian), abs(mx.finite_part(self.model.jacobian(nearby)))])
-        polyhedral = self.model.T.polyhedron is not None
         return Factorizer(BoxForm(self.gauge).pattern(jacobian) if polyhedral else jacobian)
 
     @cached_property
@@ -255,53 +222,44 @@ class Search:
     def _newton_turn(self, turn: int) -> Progress:
         if turn:
             self._has_new_scaling()
-        if self.model.T.polyhedron is not None and turn < 3 and self.best.residual > self.tol:
-            assert self._factorizer is not None
-            start = np.zeros(self.model.size) if self.model.affine else self.latest.point
-            caution = (1.0, 1e4, 1e2)[turn]
-            points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start, caution)
-            yield from self._newton(map(self._stepped, points), 150, 25, 3)
-            if points.outgrown and not turn and self.model.affine and self.best.residual > self.tol:
-                self._refute(self._existence.by_contradiction(self._allowance))
-                points = InteriorPoint(points.form, self._factorizer, start, 1e6)
-                yield from self._newton(map(self._stepped, points), 150, 25, 3)
-        yield from self._finish_if_solved()
         if self.model.T.polyhedron is not None:
+            if turn < 3 and not self.within_tol:
+                yield from self._interior_points((1.0, 1e4, 1e2)[turn])
+            yield from self._finish_if_solved()
             self._refute(self._existence.by_contradiction(self._allowance))
         yield from self._semismooth(40 * (turn + 1), min(0.1 * self.best.residual, 1e-2))
         yield from self._finish_if_solved()
 
-    def _semismooth(self, count: int, damping: float) -> Progress:
+    def _interior_points(self, caution: float) -> Progress:
+        assert self._factorizer is not None
+        start = np.zeros(self.model.size) if self.model.affine else self.latest.point
+        points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start, caution)
+        priced = ((self.stepped(point), self._newton_cost) for point in points)
+        yield from self._newton(priced, patience=25, grace=3)
+        if points.outgrown and caution == 1 and self.model.affine and not self.within_tol:
+            self._refute(self._existence.by_contradiction(self._allowance))
+            yield from self._interior_points(1e6)
+
+    def _semismooth(self, count: int, damping: float, patience: int = 30) -> Progress:
         allowance = 10 * self._newton_cost + 100 * _CHEAP
         start = self.best if self.best.residual < 1e-2 else self.latest
         steps = Semismooth(self.gauge, start, allowance, max(damping, 1e-14))
-        yield from self._newton(iter(steps), count, 30, 1)
+        priced = ((found, max(steps.cost, self._newton_cost)) for found in steps)
+        yield from self._newton(itertools.islice(priced, count), patience, grace=1)
 
     def _newton(
-        self, candidates: Iterator[Candidate], count: int, patience: int, grace: int
+        self, steps: Iterator[tuple[Candidate, float]], patience: int, grace: int
     ) -> Progress:
-        self.used["newton"], self._settled = None, False
-        least, idle, previous = np.inf, 0, self.best.point
+        """Ends after `patience` steps without progress, or within `tol` after `grace` of them."""
+        self._use("newton")
+        least, idle, previous, self._settled = np.inf, 0, self.best.point, False
         with contextlib.suppress(mx.TooDense):
-            for candidate in itertools.islice(candidates, count):
-                self._spent += self._newton_cost
-                residual, rank = self._offer(candidate), self._rank(candidate)
+            for candidate, cost in steps:
+                self._spent += cost
+                residual, rank = self._offer(candidate), self.rank(candidate)
                 least, idle = (rank, 0) if rank < 0.7 * least else (least, idle + 1)
                 yield candidate.point, residual
-                self._settled = self._has_settled(previous, candidate)
-                if self._settled or idle > (grace if self.best.residual <= self.tol else patience):
+                self._settled = self.newton_has_settled(previous, candidate)
+                if self._settled or idle > (grace if self.within_tol else patience):
                     break
                 previous = candidate.point
-
-    def _has_settled(self, previous: Array, candidate: Candidate) -> bool:
-        if candidate.residual > max(_POLISH * self.tol, _ROUNDING):
-            return False
-        if candidate.excess > max(self.tol, 1e-12):
-            return False
-        move = np.abs(candidate.point - previous) / self.gauge.reach(candidate.point)
-        small = move[~self.model.is_dual].max() <= np.sqrt(self.tol)
-        return bool(small or candidate.residual <= _ROUNDING)
-
-    def evidence(self) -> str:
-        """Why there is no solution."""
-        return "" if self.refutation is None else self.refutation.told()
