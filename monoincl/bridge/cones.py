@@ -8,6 +8,7 @@ import numpy as np
 
 from monoincl.bridge import trees
 from monoincl.bridge.trees import Expression
+from monoincl.errors import ModelError
 from monoincl.graph import elementwise, patterns
 from monoincl.graph.external import BlackBox
 from monoincl.graph.nodes import Kernel
@@ -38,7 +39,13 @@ def cones_of(dims: Any) -> list[Resolvent]:
 def cone_program(inputs: cp.Variable, cost: Expression, constraints: list[Any]) -> ConeProgram:
     # The zero term keeps inputs that nothing else reads.
     problem = cp.Problem(cp.Minimize(cost + 0 * cp.sum(inputs)), constraints)
-    data, constant = canonical(problem)
+    try:
+        data, constant = canonical(problem)
+    except (cp.SolverError, cp.DCPError, NotImplementedError) as error:
+        shown = trees.Label(constraints[0] if constraints else cost)
+        raise ModelError(
+            f"CVXPY cannot reduce `{shown}` to cones. Write it with other atoms."
+        ) from error
     first = data["param_prob"].var_id_to_col[inputs.id] + np.arange(inputs.size)
     order = np.concatenate([first, np.setdiff1d(np.arange(data["c"].size), first)])
     matrix = mx.sparse(-data["A"][:, order])

@@ -92,6 +92,8 @@ class Lowering:
             return self.images[node.id]
         if isinstance(node, RandomLeaf):
             return Affine.of(node.draw)
+        if not node.size:
+            return np.zeros(node.shape)
         if not args:
             return self._leaf_value(node)
         if all(arg.is_constant for arg in args) and not trees.is_sealed(node):

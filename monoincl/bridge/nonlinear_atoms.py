@@ -3,6 +3,7 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from monoincl.bridge import trees
 from monoincl.bridge.affine_atoms import Rule
@@ -79,11 +80,21 @@ def _power(node: Expression, args: list[Operand]) -> Affine:
     return entrywise(Power(p), base, dcp=dcp)
 
 
+def _contender(arg: Operand, shape: tuple[int, ...], sign: float, other: Affine) -> Affine:
+    """An argument of a maximum. Where it is minus infinity, `other` stands in for it."""
+    if arg.is_constant:
+        values = sign * np.broadcast_to(arg.array(infinite=True), shape).ravel()
+        if np.isinf(values).any() and values.max() < np.inf:
+            return other * np.isinf(values).astype(float) + mx.finite_part(values)
+    return arg.broadcast(shape) * sign
+
+
 def _extreme(sign: float) -> Rule:
     """``maximum`` for +1, and ``minimum`` for -1."""
 
     def rule(node: Expression, args: list[Operand]) -> Affine:
-        parts = [arg.broadcast(node.shape) * sign for arg in args]
+        varying = next(arg for arg in args if not arg.is_constant).broadcast(node.shape) * sign
+        parts = [_contender(arg, node.shape, sign, varying) for arg in args]
         if len(parts) == 2:
             # The base appears with both signs, so it must be affine to keep the result DCP.
             base, other = sorted(parts, key=lambda part: (not part.affine, part.varies))
@@ -129,8 +140,17 @@ def _pnorm(node: Expression, args: list[Operand]) -> Affine:
     return algebra.apply(kernel, rows, dcp=is_dcp(node))
 
 
+def _require_positive(node: Expression, denominator: Operand) -> None:
+    if denominator.is_constant and denominator.array().min() <= 0:
+        raise ModelError(
+            f"The second argument of `{Label(node)}` must be positive, but it holds "
+            f"{denominator.array().min():g}. Correct that entry, or leave it out."
+        )
+
+
 def _quad_over_lin(node: Expression, args: list[Operand]) -> Affine:
     rows, width = args[0].by_rows(getattr(node, "axis", None))
+    _require_positive(node, args[1])
     bottom = algebra.repeat(args[1].affine, rows.size // width)
     if bottom.varies:
         return algebra.apply(patterns.SquaresOver(width), rows, bottom, dcp=is_dcp(node))
@@ -154,6 +174,7 @@ def _kl_div(node: Expression, args: list[Operand]) -> Affine:
 
 
 def _rel_entr(node: Expression, args: list[Operand]) -> Affine:
+    _require_positive(node, args[1])
     x, y = (arg.broadcast(node.shape) for arg in args)
     dcp = is_dcp(node)
     if x.varies and y.varies:

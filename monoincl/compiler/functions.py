@@ -63,8 +63,21 @@ def _separable(kernel: Elementwise, weights: Array, smooth_too: bool) -> Resolve
     factor, slope, _ = kernel.derivative()
     sign = float(kernel.curvature)
     first, second = scaled(kernel.slopes, sign), scaled(slope.slopes, sign * factor)
-    guess = getattr(kernel, "proximal_point", None)
-    return ByDerivative(np.abs(weights), kernel.name, first, second, kernel.domain, guess)
+    exact = getattr(kernel, "proximal_point", None)
+    guess = partial(_near_prox_of_power, kernel.p) if isinstance(kernel, Power) else exact
+    return ByDerivative(
+        np.abs(weights), kernel.name, first, second, kernel.domain, guess, bool(exact)
+    )
+
+
+def _near_prox_of_power(p: float, point: Array, product: Array) -> Array:
+    """Where the two largest terms of ``x ± c x^(p - 1) = point`` balance."""
+    c = abs(p) * product
+    against_point = (np.abs(point) / c) ** (1 / (p - 1))
+    if p > 1:
+        return np.sign(point) * np.minimum(np.abs(point), against_point)
+    against_x = c ** (1 / (2 - p))
+    return np.where(point < 0, np.minimum(against_x, against_point), np.maximum(against_x, point))
 
 
 def scaled(function: Callable[[Array], Array], factor: float) -> Callable[[Array], Array]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from monoincl.numerics.matrices import Array
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.base import Interval, Resolvent
 
 
@@ -51,7 +52,7 @@ class NegativeEntropy(_Weighted):
 class ByDerivative(_Weighted):
     """Solves ``x + step weight f'(x) = point`` on an interval.
 
-    `solution`, a formula in the point and the product of step and weight, is the first guess.
+    `guess` is a formula in the point and the product of step and weight.
     Newton's method mends it where it is wrong or missing, and bisection keeps Newton safe.
     """
 
@@ -59,11 +60,12 @@ class ByDerivative(_Weighted):
     first: Callable[[Array], Array]
     second: Callable[[Array], Array]
     interval: tuple[float, float]
-    solution: Callable[[Array, Array], Array] | None = None
+    guess: Callable[[Array, Array], Array] | None = None
+    guess_is_exact: bool = False
 
     @property
     def name(self) -> str:
-        return self.title if self.solution else f"{self.title}, by safeguarded Newton"
+        return self.title if self.guess_is_exact else f"{self.title}, by safeguarded Newton"
 
     def domain(self) -> Interval:
         return np.full(self.size, self.interval[0]), np.full(self.size, self.interval[1])
@@ -72,19 +74,32 @@ class ByDerivative(_Weighted):
         with np.errstate(all="ignore"):
             return self._solve(point, step * self.weights)
 
+    def jacobian(self, point: Array, step: Array) -> Matrix:
+        """Zero where the root is held at a kink or at an end of the interval."""
+        x, product = self(point, step), step * self.weights
+        with np.errstate(all="ignore"):
+            slopes = 1 / (1 + product * self.second(x))
+            moves = np.abs(x + product * self.first(x) - point) <= 1e-6 * (abs(x) + abs(point))
+        return mx.diagonal(np.where(moves, np.nan_to_num(slopes), 0.0))
+
     def _solve(self, point: Array, product: Array) -> Array:
         left, right = (np.clip(side, -1e150, 1e150) for side in self.domain())
-        x = self.solution(point, product) if self.solution else point
+        x = self.guess(point, product) if self.guess else point
         x = np.where((left < x) & (x < right), x, between(left, right))
         done = np.zeros(point.size, dtype=bool)
+        for end, outward in zip(self.interval, (-1, 1), strict=True):
+            if np.isfinite(end):
+                held = outward * (point - end - product * self.first(np.array([end], float))) >= 0
+                x, done = np.where(held, end, x), done | held
         for turn in range(200):
             excess = x + product * self.first(x) - point
             left, right = np.where(excess < 0, x, left), np.where(excess < 0, right, x)
-            newton = x - excess / (1 + product * self.second(x))
+            curvature = self.second(x)
+            newton = x - excess / (1 + product * curvature)
             middle = between(left, right)
             done |= np.abs(excess) <= 1e-15 * (np.abs(x) + np.abs(point))
             done |= (middle <= left) | (middle >= right)
-            done |= (newton == x) & np.isfinite(self.second(x))
+            done |= (newton == x) & np.isfinite(curvature)
             if done.all():
                 break
             trusted = (left < newton) & (newton < right) & (turn < 8 or turn % 2 == 0)

@@ -134,6 +134,14 @@ def test_large_sparse_data_stays_sparse_beside_parameters():
     np.testing.assert_allclose(compiled.V(np.ones(size)), 2 * (3 + 1 / 3) ** 2)
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.8."), reason="slices may be empty from 1.9 on")
+def test_infinite_limits_and_empty_slices():
+    x, caps = cp.Variable(3), np.array([np.inf, 0.5, np.inf])
+    cost = cp.sum_squares(x) - 4 * cp.sum(cp.minimum(x, caps)) + cp.sum(x[:0])
+    result = mi.minimize(cost, [x[3:] >= 0, cp.abs(x) <= caps[[0, 0, 1]] * 3]).solve()
+    assert result[x] == pytest.approx([2, 0.5, 1.5])
+
+
 def test_an_indicator():
     x = cp.Variable(4)
     wanted = nearest(x, cp.norm(x) <= 1, x >= -0.1).solve(solver=cp.CLARABEL), x.value
@@ -276,6 +284,7 @@ REFUSED = {
     r"must be convex, but `log\(x\[0\]\)` is concave": lambda x: (cp.norm(x) + cp.log(x[0]), []),
     r"`norm\(x\) >= 1` must be concave": lambda x: (0, [cp.norm(x) >= 1]),
     "Wrap the base in cp.pos": lambda x: (cp.power(cp.norm(x) - 1, 6, approx=False), []),
+    "must be positive, but it holds -1": lambda x: (cp.quad_over_lin(x, -1), []),
     "use cp.inv_pos": lambda x: (1 / x[0], []),
     "`p` is never negative": lambda x: (cp.Parameter(name="p", value=1) * cp.norm(x), []),
     "`p` has no value": lambda x: (cp.Parameter(name="p") * x[0], []),

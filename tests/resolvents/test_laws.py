@@ -169,6 +169,14 @@ TABLE = {
         ByDerivative(WEIGHTS, "", lambda v: -(v**-2.0), lambda v: 2 * v**-3.0, (0, np.inf)),
         lambda x: WEIGHTS @ cp.inv_pos(x),
     ),
+    "Newton with a closed end": Row(
+        ByDerivative(WEIGHTS, "", lambda v: 3 * v**2, lambda v: 6 * v, (0, np.inf)),
+        lambda x: WEIGHTS @ x**3,
+    ),
+    "Newton at a kink": Row(
+        ByDerivative(WEIGHTS, "", lambda v: np.sign(v - 0.5), np.zeros_like, (-np.inf, np.inf)),
+        lambda x: WEIGHTS @ cp.abs(x - 0.5),
+    ),
     "shifted and scaled": Row(
         Shifted(L1, NORMAL, WEIGHTS), lambda x: WEIGHTS @ cp.abs(cp.multiply(NORMAL, x) + WEIGHTS)
     ),
