@@ -54,7 +54,9 @@ class FormulaKernel(Elementwise):
         lower, upper = self.domain
         if np.isinf(self.domain).all():
             return function(points)
-        return function(np.where((lower <= points) & (points <= upper), points, np.nan))
+        # At a pole itself, or a rounding error past it, the value may have the wrong sign.
+        inside = np.clip(points, _inward(lower, 1), _inward(upper, -1))
+        return function(np.where((lower <= points) & (points <= upper), inside, np.nan))
 
     @cached_property
     def proximal_point(self) -> Callable[[Array, Array], Array] | None:
@@ -77,6 +79,10 @@ class FormulaKernel(Elementwise):
             if np.allclose(solution(points, np.full(points.size, 0.7)), wanted):
                 return solution
         return None
+
+
+def _inward(end: float, direction: int) -> float:
+    return end + direction * max(4e-15 * abs(end), 1e-100) if np.isfinite(end) else end
 
 
 def _is_solvable(equation: sympy.Expr) -> bool:

@@ -60,6 +60,10 @@ TWINS = {
     "entropy": (t * log(t), lambda e: -cp.entr(e)),
     "barrier": (-log(t), lambda e: -cp.log(e)),
     "two barriers": (-log(1 - (t / 3) ** 2), lambda e: -cp.log(1 - e / 3) - cp.log(1 + e / 3)),
+    "poles at irrational ends": (
+        1 / (8 - t**2),
+        lambda e: (cp.inv_pos(8**0.5 - e) + cp.inv_pos(8**0.5 + e)) / 32**0.5,
+    ),
     "inverse": (1 / t, cp.inv_pos),
     "root": (-sqrt(t), lambda e: -cp.sqrt(e)),
     "kinks": (Max(-t, 0, 2 * t - 1) + t**2 / 8, lambda e: cp.maximum(-e, 0, 2 * e - 1) + e**2 / 8),
@@ -67,7 +71,7 @@ TWINS = {
 USES = {
     "own block": lambda f, x: (cp.sum(f(x)) + cp.sum_squares(x - A[0]), []),
     "affine map": lambda f, x: (cp.sum(f(A @ x + 1)) + cp.sum_squares(x - A[0]), []),
-    "constraint": lambda f, x: (cp.sum_squares(x - 2), [cp.sum(f(x) - f(np.ones(3))) <= -0.1]),
+    "constraint": lambda f, x: (cp.sum_squares(x - 2), [cp.sum(f(x) - f(np.ones(3))) <= -0.03]),
 }
 
 
@@ -112,7 +116,7 @@ def test_the_lipschitz_bound_reaches_the_program():
 def test_values_where_floats_overflow_or_meet_zero_over_zero():
     assert mi.symbolic(log(cosh(t)), t)(1e5).value == pytest.approx(1e5 - np.log(2), rel=1e-14)
     assert mi.symbolic(log(1 + exp(t)), t)(1e5).value == pytest.approx(1e5)
-    assert mi.symbolic(t * log(t), t)(0.0).value == 0
+    assert mi.symbolic(t * log(t), t)(0.0).value == pytest.approx(0, abs=1e-90)
     assert mi.symbolic((exp(t) - 1) / t, t)(0.0).value == pytest.approx(1)
 
 
