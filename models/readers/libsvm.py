@@ -14,9 +14,9 @@ def read_libsvm(path: str | Path) -> tuple[sp.csr_array, np.ndarray]:
     """Sparse features and labels, from lines ``label index:value ...``."""
     labels, indices, values, ends = [], [], [], [0]
     for number, line in lines_of(path):
-        label, *pairs = line.partition("#")[0].split() or [None]
-        if label is None:
+        if not (words := line.partition("#")[0].split()):
             continue
+        label, *pairs = words
         labels.append(plain_number(label, path, number))
         for pair in pairs:
             index, colon, value = pair.partition(":")

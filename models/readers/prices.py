@@ -3,6 +3,7 @@
 import re
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,7 @@ def _date_column(header: list[str] | None, rows: list[Row]) -> int | None:
 
 
 def _order_in_time(dates: list[tuple[int, str]], path: str | Path) -> np.ndarray:
+    readings: list[list[Any]]
     if all(PLAIN_NUMBER.fullmatch(text) for _, text in dates):
         readings = [[float(text) for _, text in dates]]
     else:

@@ -297,6 +297,14 @@ def test_no_solution_is_confirmed_refuted_or_left_open():
     assert not undecided.conclusive and not undecided.ok and "NOT CHECKED" in repr(undecided)
 
 
+def test_an_expression_that_would_hang_cvxpy_is_left_open():
+    x = shared = cp.Variable(nonneg=True)
+    for _ in range(30):
+        shared = shared / 2 + cp.maximum(shared, 0) / 2
+    report = mi.verify(mi.minimize(shared), {x: 0})
+    assert not report.conclusive and "reuses its parts" in repr(report)
+
+
 def test_the_same_seed_gives_the_same_report():
     problem, answer = simulator()
     first, again, other = (mi.verify(problem, answer, seed=seed) for seed in (1, 1, 2))

@@ -25,20 +25,20 @@ def _clash(parts, x):
     """Constraints that no point meets, by a clear margin."""
     row, kind = parts.rng.normal(size=x.size), parts.pick(["rows", "equations", "balls"])
     if kind == "rows":
-        return [row @ x >= 1, row @ x <= 0.5]
+        return [row @ x >= 1, row @ x <= 1 - parts.rng.choice([0.5, 0.01])]
     if kind == "equations":
         return [cp.sum(x) == 1, 2 * cp.sum(x) == 3]
     return [cp.norm(x - 2) <= 1, cp.sum_squares(x + 2) <= 1]
 
 
-def _side(parts, truth, first=True):
+def _side(parts, truth, first=True, disguised=True):
     """A variable, its plain form, its constraints, and a convex cost that keeps it finite."""
     if truth == "unbounded" and first:
         variable = cp.Variable(parts.size(), nonneg=True)
         x = parts.plain(variable)
         return variable, x, [], parts.loss(x[1:]) - x[0] if x.size > 1 else -x[0]
     strong = parts.chance(0.6)
-    variable, x, constraints = parts.block(parts.size(), bounded=not strong)
+    variable, x, constraints = parts.block(parts.size(), not strong, disguised)
     cost = parts.mean(parts.data(x.size) @ x) + strong * cp.sum_squares(x) / 2
     for _ in range(parts.rng.integers(3)):
         cost += parts.loss(x)
@@ -150,7 +150,7 @@ def complementarity(parts, truth, weight):
 
 def operators(parts, truth, weight):
     rng, unit = parts.rng, parts.unit
-    u, _, first, cost = _side(parts, truth)
+    u, _, first, cost = _side(parts, truth, disguised=False)
     v, y, second = parts.block(parts.size(), bounded=False)
     matrix, offset = parts.monotone_matrix(v.size, True), rng.normal(size=v.size)
     kind = parts.pick(["linear", "sparse", "function"] + ["oracle"] * (parts.noise == "sampler"))
@@ -195,5 +195,5 @@ def generate(seed):
     unit, weight = (10.0 ** rng.choice([0, 0, 0, 0, -3, 2, 4]) for _ in range(2))
     parts = Parts(rng, noise, float(unit))
     problem = family(parts, truth, float(weight))
-    description = f"unit {unit:g}, weight {weight:g}, {', '.join(parts.used)}"
+    description = f"unit {unit:g}, weight {weight:g}, {', '.join(filter(None, parts.used))}"
     return Generated(problem, family.__name__, truth, noise, description)

@@ -7,6 +7,7 @@ import scipy.stats as st
 import monoincl as mi
 
 BOUNDED = ["box", "bounds", "simplex", "ball", "1-ball", "capped", "polytope", "ellipsoid", "lse"]
+BOUNDED += ["repeated rows", "pinched", "entropy", "semidefinite"]
 UNBOUNDED = ["free", "orthant", "subspace", "half-space", "cone"]
 
 
@@ -27,9 +28,10 @@ class Parts:
         return self.rng.random() < probability
 
     def size(self, most=6):
-        return int(self.rng.integers(1, most + 1))
+        larger = self.noise != "sampler" and self.chance(0.08)
+        return int(self.rng.integers(1, most * (6 if larger else 1) + 1))
 
-    def block(self, size, bounded):
+    def block(self, size, bounded, disguised=False):
         """A variable, the same in plain units, and constraints that can be met."""
         kind = self.pick(BOUNDED if bounded else BOUNDED + 2 * UNBOUNDED)
         if kind == "bounds":
@@ -37,6 +39,11 @@ class Parts:
         else:
             variable = cp.Variable(size, nonneg=kind in ("orthant", "simplex", "capped"))
         x = self.plain(variable)
+        disguise = self.pick(["", "", "", "uneven units", "far away"]) if disguised else ""
+        if disguise == "uneven units" and kind != "bounds":
+            x = cp.multiply(10.0 ** self.rng.uniform(-2, 2, size), x)
+        elif disguise == "far away" and kind != "bounds" and not variable.is_nonneg():
+            x = x - 100 * self.rng.normal(size=size)
         return variable, x, self.region(x, kind)
 
     def plain(self, variable):
@@ -47,6 +54,7 @@ class Parts:
         rng, size = self.rng, x.size
         center, rows = np.ones(size) / size, rng.normal(size=(size + 2, size))
         few = rows[: max(size // 2, 1)]
+        twice = np.vstack([few, 2 * few, np.zeros(size)])
         return {
             "box": lambda: [x >= -rng.uniform(0, 1, size), x <= 1.5],
             "simplex": lambda: [cp.sum(x) == 1],
@@ -55,7 +63,11 @@ class Parts:
             "1-ball": lambda: [cp.norm1(x) <= 1.5],
             "polytope": lambda: [cp.abs(x) <= 2, rows @ x <= rows @ center + 0.3],
             "ellipsoid": lambda: [cp.sum_squares(rows @ (x - center)) <= 1],
-            "lse": lambda: [cp.log_sum_exp(x) <= 3.5, x >= -1],
+            "lse": lambda: [cp.log_sum_exp(x) <= np.log(size) + 1.5, x >= -1],
+            "repeated rows": lambda: [cp.abs(x) <= 2, *(twice @ x == twice @ center for _ in "12")],
+            "pinched": lambda: [x >= center, cp.sum(x) <= 1],
+            "entropy": lambda: [cp.sum(cp.entr(x + 0.1)) >= -0.3],
+            "semidefinite": lambda: [cp.diag(x[:4]) + 0.2 >> 0, cp.abs(x) <= 2],
             "subspace": lambda: [few @ x == few @ center],
             "half-space": lambda: [rows[0] @ x <= rows[0] @ center + 0.1],
             "cone": lambda: [cp.norm(x) <= 2 * cp.sum(x)],

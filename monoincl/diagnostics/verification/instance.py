@@ -10,7 +10,7 @@ import numpy as np
 from monoincl.atoms import pieces
 from monoincl.atoms.model import Model
 from monoincl.bridge.reference.averages import Averager
-from monoincl.bridge.reference.values import Point, masks_of
+from monoincl.bridge.reference.values import NoReference, Point, masks_of
 from monoincl.bridge.trees import Expression
 from monoincl.numerics.matrices import Array
 
@@ -18,6 +18,7 @@ from monoincl.numerics.matrices import Array
 Masks = dict[int, Array] | None
 # A simulator may be slow, so one of its draws counts as this many entries.
 _SIMULATOR_WORK = 60
+_MOST_REPEATS = 200_000
 
 
 @dataclass
@@ -52,6 +53,7 @@ class Instance:
         self.limits: list[Limit] = []
         self.resolvents: list[pieces.GivenResolvent] = []
         self._average, self._simulated = Averager(count, rng), False
+        _require_tractable([root for piece in model.pieces for root in piece.roots()])
         for piece in model.pieces:
             self._add(piece)
         self.sampled = self._simulated or self._average.sampled
@@ -119,14 +121,23 @@ class Instance:
         return lambda at, x: at.stored(averaged) @ at(x).ravel()
 
 
+def _require_tractable(roots: list[Any]) -> None:
+    """CVXPY visits a shared part once for each path to it, which can take for ever."""
+    paths: dict[int, int] = {}
+    for node in trees.bottom_up(roots):
+        paths[id(node)] = 1 + sum(paths[id(arg)] for arg in trees.children(node))
+    if max(paths.values()) > 10 * len(paths) + _MOST_REPEATS:
+        raise NoReference("an expression reuses its parts too often for CVXPY")
+
+
 def summands(expr: Expression) -> list[tuple[float, Expression]]:
     """The terms of a sum, with their signs."""
-    found, pending = [], [(1.0, expr)]
+    found: list[tuple[float, Expression]] = []
+    pending = [(1.0, expr)]
     while pending:
         sign, node = pending.pop()
         kind = type(node).__name__
-        # A sum that shares its parts could have exponentially many.
-        if kind in ("AddExpression", "NegExpression") and len(found) < 10_000:
+        if kind in ("AddExpression", "NegExpression"):
             pending += [(-sign if kind == "NegExpression" else sign, arg) for arg in node.args]
         else:
             found.append((sign, node))

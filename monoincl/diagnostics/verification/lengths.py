@@ -37,7 +37,8 @@ def reach_of(instance: Instance, answer: Values, rng: np.random.Generator) -> Va
 def _affine_parts(instance: Instance) -> tuple[list[Expression], list[Expression]]:
     """The largest affine parts of costs, fields and equations; and those of inequalities."""
     fields = [field.expr for field in instance.fields if field.expr is not None]
-    firm, loose = [field for field in fields if field.is_affine()], []
+    firm = [field for field in fields if field.is_affine()]
+    loose: list[Expression] = []
     for node in trees.bottom_up([*fields, *(cost.expr for cost in instance.costs)]):
         kind = type(node).__name__
         if kind == "QuadForm" and node.args[0].is_affine():

@@ -37,7 +37,8 @@ class Scales:
         reach = reach_of(instance, answer, rng)
         prober, stake = _Prober(instance, answer, reach, rng), 0.0
         force = {key: np.zeros(value.shape) for key, value in answer.items()}
-        for term in [*instance.costs, *instance.fields]:
+        terms: list[Cost | Field] = [*instance.costs, *instance.fields]
+        for term in terms:
             masks, (slope, bend) = prober.force_of(term)
             for key, mask in masks.items():
                 force[key] = force[key] + (slope + bend) * mask
