@@ -9,6 +9,7 @@ import numpy as np
 
 from monoincl.atoms import pieces
 from monoincl.atoms.model import Model
+from monoincl.bridge import trees
 from monoincl.bridge.reference.averages import Averager
 from monoincl.bridge.reference.values import NoReference, Point, masks_of
 from monoincl.bridge.trees import Expression
