@@ -55,6 +55,5 @@ class Model(Operator):
             terms += variables.attribute_terms(
                 variable, lowering(variable), lambda side: lowering.operand(side).value
             )
-        thresholds = set(lowering.thresholds.values())
         unknowns, zero_sum = list(lowering.unknowns), self.kind == "saddle"
-        return Statement(unknowns, terms, self.sense != 0, thresholds, zero_sum)
+        return Statement(unknowns, terms, self.sense != 0, dict(lowering.tails), zero_sum)

@@ -143,7 +143,14 @@ class Function(Piece):
             return [_by_solver(self.weight * self.cost, [], label, lowering)]
         expr, own = lowering.certain(self.cost) * self.weight, _entries(self.owned, lowering)
         parts = [Summand(part, lowering(part.node)) for part in self._summands]
-        return [Cost(expr, label, own, self.cost.is_convex(), self.via == "resolvent", parts)]
+        convex, rising = self.cost.is_convex(), frozenset(lowering.thresholds.values())
+        if rising and not convex:
+            rising = frozenset(u for key, u in lowering.thresholds.items() if key in self._rising)
+        return [Cost(expr, label, own, convex, self.via == "resolvent", parts, rising)]
+
+    @cached_property
+    def _rising(self) -> set[int]:
+        return curvature.rising_in(self.cost)
 
     @cached_property
     def _summands(self) -> list[summands.Summand]:

@@ -27,6 +27,22 @@ def require_convex(expr: Expression, subject: str, wanted: str = "convex") -> No
     )
 
 
+def rising_in(expr: Expression) -> set[int]:
+    """By `id`, the nodes in which CVXPY's rules prove `expr` nondecreasing."""
+    trends: dict[int, set[int]] = {id(expr): {1}}
+    for node in reversed(trees.bottom_up([expr])):
+        for index, arg in enumerate(trees.children(node)):
+            known = not trees.is_sealed(node)
+            local = {sign for sign in (1, -1) if not known or not _never(node, index, sign)}
+            trends.setdefault(id(arg), set()).update(a * b for a in trends[id(node)] for b in local)
+    return {key for key, signs in trends.items() if -1 not in signs}
+
+
+def _never(node: Expression, index: int, sign: int) -> bool:
+    """Whether the node cannot move in the direction `sign` as that argument rises."""
+    return bool(node.is_decr(index) if sign > 0 else node.is_incr(index))
+
+
 def _fix(node: Expression) -> str:
     kinds = trees.kinds(node)
     if "Formula" in kinds and not node.kernel.curvature:

@@ -73,6 +73,11 @@ class TailMean(_Extension):
     def name(self) -> str:
         return f"cvar({self.args[0].name()}, {self.level:g})"
 
+    def is_constant(self) -> bool:
+        """Even that of pure data is found by minimizing, so it may stand only where a convex
+        function may."""
+        return False
+
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.args[0].is_nonneg(), self.args[0].is_nonpos()
 

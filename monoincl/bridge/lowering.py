@@ -16,6 +16,7 @@ from monoincl.graph import algebra
 from monoincl.graph.elementwise import Pos, entrywise
 from monoincl.graph.nodes import Affine, Unknown
 from monoincl.numerics import matrices as mx
+from monoincl.program.terms import Tail
 
 _RULES = affine_atoms.RULES | nonlinear_atoms.RULES
 _STAGE, _WIDE = 50, 64
@@ -32,6 +33,7 @@ class Lowering:
         self.variables = list(model_variables)
         self.unknowns, self.images = variables.coordinates(self.variables)
         self.thresholds: dict[int, Unknown] = {}
+        self.tails: dict[Unknown, Tail] = {}
         self.parameters: dict[int, cp.Parameter] = {}
         self._done: dict[int, Operand] = {}
         self._parametric: set[int] = set()
@@ -128,7 +130,9 @@ class Lowering:
         threshold = self.thresholds.setdefault(id(node), Unknown(loss.size, "value at risk"))
         dcp = node.args[0].is_convex()
         excess = entrywise(Pos(), loss - Affine.of(threshold), dcp=dcp)
-        return Affine.of(threshold) + algebra.mean(excess, 1, dcp=dcp) * (1 / (1 - node.level))
+        value = Affine.of(threshold) + algebra.mean(excess, 1, dcp=dcp) * (1 / (1 - node.level))
+        self.tails[threshold] = Tail(Label(node), loss, value)
+        return value
 
 
 def _shared(expr: Affine) -> Affine:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monoincl.compiler import balls, epigraphs, expectations, players
+from monoincl.compiler import balls, epigraphs, expectations, players, thresholds
 from monoincl.compiler.blame import Sources
 from monoincl.compiler.costs import PartedCost
 from monoincl.compiler.memory import Memory
@@ -16,7 +16,7 @@ from monoincl.graph import algebra
 from monoincl.graph.derivative import ownership
 from monoincl.graph.elementwise import Step
 from monoincl.graph.expansion import Expansion
-from monoincl.graph.nodes import Affine, Atom, Node, Unknown, unknowns
+from monoincl.graph.nodes import Affine, Atom, Node, Unknown
 from monoincl.graph.running import RunningSum
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
@@ -48,11 +48,11 @@ class _Splitter:
     def __init__(self, statement: Statement, expand: Expansion | None, memory: Memory) -> None:
         self.statement, self.expand, self.memory = statement, expand, memory
         self.signs = Signs(statement.terms)
-        thresholds = sorted(statement.thresholds, key=lambda unknown: unknown.serial)
-        self.result = Split([*statement.unknowns, *thresholds], private=thresholds)
+        terms, levels = thresholds.assigned(statement, memory)
+        self.result = Split([*statement.unknowns, *levels], private=levels)
         self._running_sums: dict[Node, Affine] = {}
         self._side_images: list[dict[Node, Affine]] = []
-        for term in statement.terms:
+        for term in terms:
             self._add(term)
         if statement.zero_sum:
             self._share_lifts()
@@ -70,11 +70,7 @@ class _Splitter:
         scope = Scope(sources, self._owner(term, expr), self.memory)
         if not isinstance(term, Field) and scope.own is None and not expr.averaged:
             expr = self._without_running_sums(expr, scope)
-        expr = expectations.make_linear(expr, scope, may_lift=not isinstance(term, Field))
-        if scope.constraints:
-            ties = epigraphs.smoothed([tie.expr for tie in scope.constraints], scope)
-            for index, tie in enumerate(ties):
-                scope.constraints[index] = dataclasses.replace(scope.constraints[index], expr=tie)
+        expr = expectations.make_linear(term, expr, scope)
         if isinstance(term, Field):
             self._add_field(term, expr, scope)
         elif isinstance(term, Conic):
@@ -94,26 +90,15 @@ class _Splitter:
         self, term: Cost | Composite | Conic | Field, expr: Affine
     ) -> dict[Unknown, Array | None] | None:
         """The entries that the term acts on; None if these are all that it reads."""
-        thresholds = self.statement.thresholds
-        read = [u for u in unknowns([expr]) if u in thresholds] if thresholds else []
-        if isinstance(term, Field):
-            if read:
-                raise ModelError(
-                    f"`{term.label}` holds a CVaR, which belongs in a cost or a constraint."
-                )
+        if isinstance(term, Field) or term.own is None:
             return None
-        if term.own is None:
-            return None
-        own = dict(term.own)
-        # A CVaR with a minus sign is the opponent's, in a saddle function.
-        own.update({u: None for u in read if u not in expr.terms or expr.terms[u].sum() > 0})
-        inside, outside = self.memory(ownership, expr, dict(own))
+        inside, outside = self.memory(ownership, expr, term.own)
         if outside and not inside and not isinstance(term, Cost):
             raise ModelError(
                 f"The constraint `{term.label}` holds none of its player's variables. Give it to "
                 "the player who owns them, or put it in `shared`."
             )
-        return own if outside else None
+        return dict(term.own) if outside else None
 
     def _without_running_sums(self, expr: Affine, scope: Scope) -> Affine:
         """Each becomes a variable whose differences are given, which keeps matrices sparse."""
@@ -156,7 +141,7 @@ class _Splitter:
         self.result.costs.append(Cost(parted.smooth, term.label, scope.own, parted.proved))
         self.result.composites += parted.composites
         self.result.notes += parted.notes()
-        if self.statement.zero_sum:
+        if self.statement.zero_sum and len(self._side_images) < 2:
             private = not any(ownership(tie.expr, scope.own)[1] for tie in scope.constraints)
             self._side_images.append(parted.images if private else {})
         if self.statement.has_objective and self.result.objective is None:

@@ -5,7 +5,6 @@ All values are flat, in row-major order. A random value has one more axis in fro
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, ClassVar
 
@@ -17,11 +16,9 @@ from monoincl.numerics.matrices import Array, Matrix
 if TYPE_CHECKING:
     from monoincl.graph.laws import Law
 
-_serials = itertools.count()
-
 
 class Node:
-    """A source of values. Serial numbers grow, so they order the graph topologically."""
+    """A source of values."""
 
     args: tuple[Affine, ...] = ()
     laws: frozenset[Law] = frozenset()  # what it is a random function of
@@ -32,7 +29,6 @@ class Node:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.serial = next(_serials)
 
 
 class Unknown(Node):
@@ -187,15 +183,23 @@ def total(parts: list[Affine]) -> Affine:
 
 
 def reachable(roots: Iterable[Affine]) -> list[Node]:
-    """Every node under `roots`, inputs first."""
-    pending = list({node for root in roots for node in root.terms})
-    seen = set(pending)
+    """Every node under `roots`, inputs first.
+
+    The order depends on the structure alone, not on which nodes an earlier compilation left, so
+    sums are formed in one order and a seed repeats bit for bit.
+    """
+    order: list[Node] = []
+    seen: set[Node] = set()
+    pending = [(node, False) for root in roots for node in root.terms][::-1]
     while pending:
-        for arg in pending.pop().args:
-            fresh = arg.terms.keys() - seen
-            seen |= fresh
-            pending += fresh
-    return sorted(seen, key=lambda node: node.serial)
+        node, entered = pending.pop()
+        if entered:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending += [(below, False) for arg in node.args for below in arg.terms][::-1]
+    return order
 
 
 def unknowns(roots: Iterable[Affine]) -> list[Unknown]:

@@ -33,6 +33,7 @@ class Cost:
     convex: bool = True  # proved so, jointly in all unknowns
     prefers_resolvent: bool = False
     summands: Sequence[Summand] = ()
+    rising: frozenset[Unknown] = frozenset()  # thresholds of the CVaRs that it surely rises with
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +87,22 @@ class Conic:
 Term = Cost | Composite | Conic | Field | Oracle
 
 
+class Tail(NamedTuple):
+    """A CVaR of `loss`. It is `value`, at the threshold that minimizes that."""
+
+    label: object
+    loss: Affine
+    value: Affine
+
+
 @dataclass
 class Statement:
-    """A whole model. `thresholds` are unknowns that belong to whichever term reads them."""
+    """A whole model. The keys of `tails` are thresholds, which are not among `unknowns`."""
 
     unknowns: list[Unknown]
     terms: list[Term]
     has_objective: bool = False  # the first cost
-    thresholds: set[Unknown] = field(default_factory=set)
+    tails: dict[Unknown, Tail] = field(default_factory=dict)
     zero_sum: bool = False  # two costs, each the negative of the other
 
 

@@ -66,6 +66,51 @@ def test_one_cvar_in_the_objective_and_in_a_constraint():
     assert mi.minimize(*model(mi.cvar(-row @ w, 0.9))).solve().value == pytest.approx(wanted, 1e-5)
 
 
+DIGITS = np.arange(10.0)
+
+
+def test_the_cvar_of_pure_data_counts_as_convex():
+    x, tail = cp.Variable(), mi.cvar(mi.empirical(DIGITS), 0.8)
+    assert mi.maximize(x, [x + tail <= 10]).solve()[x] == pytest.approx(1.5)
+    with pytest.raises(mi.ModelError, match="is not DCP"):
+        mi.minimize(cp.square(x - tail))
+    with pytest.raises(mi.ModelError, match="must be concave"):
+        mi.minimize(x, [x <= tail]).compile()
+
+
+@pytest.mark.filterwarnings("ignore::monoincl.MonotonicityWarning")
+@pytest.mark.parametrize("cost", [lambda x, c: (x - c) ** 2, lambda x, c: x**2 / 2 - x * c])
+def test_a_player_who_only_reads_anothers_cvar(cost):
+    x, y = cp.Variable(), cp.Variable()
+    tail = mi.cvar(mi.empirical(DIGITS) * y, 0.8)
+    result = mi.game([mi.Player(x, cost(x, tail)), mi.Player(y, tail + (y - 6) ** 2)]).solve()
+    assert [result[x], result[y]] == pytest.approx([8.5 * 1.75, 1.75])
+
+
+def test_players_with_one_cvar_in_both_costs():
+    """The level splits a row, whose share each player's own threshold has to settle."""
+    x, y = cp.Variable(), cp.Variable()
+    tail = mi.cvar(mi.empirical(DIGITS) * (x + y), 0.75)
+    players = [mi.Player(x, tail + (x - 6) ** 2), mi.Player(y, 2 * tail + (y - 10) ** 2)]
+    result = mi.game(players).solve()
+    assert [result[x], result[y]] == pytest.approx([6 - 8.2 / 2, 10 - 8.2])
+
+
+def test_a_lagrangian_of_a_cvar_constraint():
+    w, price = cp.Variable(3), cp.Variable(nonneg=True)
+    excess = mi.cvar(-mi.empirical(RETURNS) @ w, 0.9) - 0.1
+    result = mi.saddle(cp.sum_squares(w - 1) + price * excess, [w], [price]).solve()
+    limit = cp.cvar(-RETURNS @ w, 0.9) <= 0.1
+    wanted = by_clarabel(cp.Minimize(cp.sum_squares(w - 1)), [limit])
+    assert [result.value, result[price]] == pytest.approx([wanted, limit.dual_value], rel=1e-4)
+
+
+def test_a_cost_that_falls_with_its_own_cvar_is_refused():
+    x, data = cp.Variable(name="x"), mi.empirical(DIGITS)
+    with pytest.raises(mi.ModelError, match=r"must rise with `cvar\(data \* x, 0.8\)`"):
+        mi.game([mi.Player(x, cp.square(mi.cvar(data * x, 0.8) - 1))]).compile()
+
+
 def test_constraints_on_expectations_over_a_table():
     w, row = cp.Variable(3), mi.empirical(RETURNS)
     ours = [mi.expectation(cp.pos(-row @ w)) <= 0.02, mi.expectation(row @ w) == 0.05]
@@ -117,6 +162,13 @@ class TestSampled:
         wanted = optimize.brentq(lambda v: v * np.exp(v * v + 0.25) - 1, 0, 1)
         result = mi.minimize(cost).solve(seed=0, max_samples=200_000)
         assert result[x] == pytest.approx(wanted, abs=0.02)
+
+    def test_a_concave_function_of_a_mean_in_the_maximizers_variables(self):
+        x, y, xi = cp.Variable(), cp.Variable(), mi.Random(st.norm(0, 0.5))
+        f = (x - 1) ** 2 + x * y - cp.exp(mi.expectation(cp.square(y - xi)))
+        wanted = optimize.brentq(lambda v: 1 - v / 2 - 2 * v * np.exp(v * v + 0.25), 0, 1)
+        result = mi.saddle(f, [x], [y]).solve(seed=0, max_samples=200_000)
+        assert [result[x], result[y]] == pytest.approx([1 - wanted / 2, wanted], abs=0.02)
 
     def test_in_a_field_it_is_refused(self):
         x, xi = cp.Variable(name="x"), mi.Random(st.norm(2, 1), name="xi")

@@ -84,6 +84,15 @@ def test_a_reused_compilation_equals_a_fresh_one():
         np.testing.assert_array_equal(reused.resolvent(point, 0.5), fresh.resolvent(point, 0.5))
 
 
+def test_a_second_compilation_sums_in_the_same_order():
+    x, p = cp.Variable(5), cp.Parameter(value=0.3)
+    noise = mi.Random(lambda rng, n: rng.normal(size=(n, 5)))
+    parts = [cp.exp(p * x - noise), cp.logistic(x + noise), cp.huber(x - noise), cp.exp(-x - noise)]
+    problem = mi.minimize(mi.expectation(sum(cp.sum(part) for part in parts)))
+    first, second = (problem.compile().V(B[:5], 0, 50) for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+
+
 def test_an_expression_five_thousand_deep():
     x = expr = cp.Variable()
     for _ in range(2500):
