@@ -183,7 +183,7 @@ def unsigned(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
     """Numba tests a signed index for being negative, on every use."""
     values = np.ascontiguousarray(matrix.data, dtype=float)
     indices = np.ascontiguousarray(matrix.indices, dtype=np.int32).view(np.uint32)
-    return matrix.indptr.astype(np.uint64), indices, values
+    return matrix.indptr.astype(np.uint32), indices, values
 
 
 @jit

@@ -139,8 +139,14 @@ class Gauge:
         """For each row, the size of the terms that are not linear, and of all terms."""
         forces = self._forces if self.model.affine else self.model.magnitude(point)
         plain = forces + np.abs(element)
-        reach = np.abs(point) + 0.01 * max(_rms(point / self.units), self._least) * self.units
-        linear = self._probed_rows if self.jacobian is None else self._absolute @ reach
+        floors = 0.01 * max(_rms(point / self.units), self._least) * self.units
+        # The multiplier of a slack constraint is known to be zero, however large others are.
+        floors[self.model.is_dual & (point == 0) & (element != 0)] *= 1e-8
+        linear = (
+            self._probed_rows
+            if self.jacobian is None
+            else self._absolute @ (np.abs(point) + floors)
+        )
         whole = plain + linear
         # A row's entry of T may be a difference of terms as large as those of its group.
         lower, upper = self.model.T.domain

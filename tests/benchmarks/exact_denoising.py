@@ -1,5 +1,6 @@
 """Total-variation denoising, against PyProximal with steps set by hand."""
 
+import contextlib
 import tracemalloc
 
 import cvxpy as cp
@@ -67,10 +68,8 @@ def iterations_needed(noisy, target):
         if values[-1] <= target:
             raise _Reached
 
-    try:
+    with contextlib.suppress(_Reached):
         by_pyproximal(noisy, 5000, watch)
-    except _Reached:
-        pass
     return len(values)
 
 
@@ -85,9 +84,9 @@ def peak_bytes(side):
 
 @benchmark
 def total_variation(data):
-    small, large = peak_bytes(256), peak_bytes(512)
+    small, large = peak_bytes(384), peak_bytes(768)
     yield Figure(
-        "Total-variation denoising, peak memory at 256² and 512² pixels",
+        "Total-variation denoising, peak memory at 384² and 768² pixels",
         f"{small / 1e6:.0f} MB and {large / 1e6:.0f} MB",
         "",
         "linear in the pixels",

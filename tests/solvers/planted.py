@@ -10,7 +10,7 @@ import monoincl as mi
 
 @dataclass
 class Program:
-    """Minimize ``‖F x‖² / 2 + q'x`` with ``A x <= b`` (``=`` in the first `equal` rows) on a box."""
+    """Minimize ``‖F x‖² / 2 + q'x`` with ``A x <= b`` (``=`` in the first `equal` rows), boxed."""
 
     F: np.ndarray
     q: np.ndarray

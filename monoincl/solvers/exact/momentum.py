@@ -16,7 +16,6 @@ from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers.gauge import Candidate, Gauge
 
 _STEP = 1.3  # of the inverse curvature: with momentum, steps are stable up to 4/3
-_FRICTION = 4
 
 
 class DualMomentum:
@@ -75,7 +74,7 @@ class DualMomentum:
             primal, argument = self._variables(ahead), self._argument
             _descend(*self._rows, primal, self.offset, ahead, self.steps, argument)
             duals, age = self.resolvent(argument, self.steps), age + 1
-            uphill = _extrapolate(duals, self.duals, ahead, self.steps, age / (age + _FRICTION))
+            uphill = _extrapolate(duals, self.duals, ahead, self.steps, age / (age + 3))
             if uphill > 0 and self.restarts:
                 ahead[:], age = duals, 0
             self.duals = duals.copy() if np.may_share_memory(duals, argument) else duals

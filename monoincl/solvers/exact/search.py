@@ -93,9 +93,7 @@ class Search(Standing):
             before, spent = self.best.residual, self._spent
             if self._newton_cost < np.inf:
                 yield from self._newton_turn(turn)
-            self._extents.append(
-                np.abs(self.latest.point / self._existence.gauge.units).max() + 1e-300
-            )
+            self._extents.append(self._extent(self.latest))
             if self.best.residual > earlier / 2:
                 self._refute(self._existence.by_contradiction(self._allowance))
             if self.best.residual < before or turn == 0 and self._factorizer is not None:
@@ -131,8 +129,14 @@ class Search(Standing):
         if self.within_tol and self.confirmed().residual <= self.tol:
             if self.is_doubtful:
                 self._refute(self._existence.by_contradiction(_CHEAP + self._spent / 2, self.tol))
-            self.status = "solved"
+            # So far out, a residual is zero only because it has underflowed.
+            first = self._existence.gauge
+            is_lost = self._extent(self.best) > 1e50 * first.scaling.largest
+            self.status = "diverged" if is_lost else "solved"
             raise _Finished
+
+    def _extent(self, candidate: Candidate) -> float:
+        return float(np.abs(candidate.point / self._existence.gauge.units).max() + 1e-300)
 
     def _has_new_scaling(self) -> bool:
         if self.model.affine:
@@ -168,7 +172,7 @@ class Search(Standing):
         while self._spent < limit:
             # Judging costs several steps, so a long run does it less often.
             strides = np.clip(
-                self._spent / cost / 15 / STRIDE, 1 if self.model.size < 2000 else 4, 20
+                self._spent / cost / 12 / STRIDE, 1 if self.model.size < 2000 else 4, 30
             )
             for count in range(STRIDE * int(strides)):
                 if count:
