@@ -97,8 +97,8 @@ def _matmul(node: Expression, args: list[Operand]) -> Affine:
     columns = right.shape[-1] if len(right.shape) > 1 else 1
     if max(len(left.shape), len(right.shape)) > 2:
         stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-        factors = [arg.broadcast(stack + arg.shape[-2:]) for arg in args]
-        return products.stacked_matmul(*factors, (int(np.prod(stack)), rows, inner, columns))
+        first, second = (arg.broadcast(stack + arg.shape[-2:]) for arg in args)
+        return products.stacked_matmul(first, second, (int(np.prod(stack)), rows, inner, columns))
     if left.is_constant:
         return products.premultiply(left.matrix((rows, inner)), right.affine)
     if right.is_constant:

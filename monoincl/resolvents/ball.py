@@ -1,6 +1,7 @@
 """Euclidean balls. Their conjugate is a weighted sum of group norms."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,14 @@ class Balls(Resolvent):
         return self.sizes
 
     def __call__(self, point: Array, step: Array) -> Array:
+        if self._in_pairs:
+            return _project_pairs(point, self.radii)
         return _project(point, self.sizes, self.radii)
+
+    @cached_property
+    def _in_pairs(self) -> bool:
+        """As in the total variation of an image."""
+        return bool((self.sizes == 2).all())
 
     def domain(self) -> Interval:
         radii = np.repeat(self.radii, self.sizes)
@@ -57,14 +65,25 @@ class GroupNorms(Conjugate):
 @jit
 def _project(point: Array, sizes: Array, radii: Array) -> Array:
     result = np.empty(point.size)
-    start = 0
+    # Numba tests a signed index for being negative, on every use.
+    start = np.uint64(0)
     for group in range(sizes.size):
-        end = start + sizes[group]
+        end = start + np.uint64(sizes[group])
         squares = 0.0
         for i in range(start, end):
             squares += point[i] * point[i]
-        shrink = radii[group] / np.sqrt(squares) if squares > radii[group] ** 2 else 1.0
+        shrink = radii[group] / max(np.sqrt(squares), radii[group], 1e-300)
         for i in range(start, end):
             result[i] = shrink * point[i]
         start = end
+    return result
+
+
+@jit
+def _project_pairs(point: Array, radii: Array) -> Array:
+    result = np.empty(point.size)
+    for group in range(radii.size):
+        x, y = point[2 * group], point[2 * group + 1]
+        shrink = radii[group] / max(np.sqrt(x * x + y * y), radii[group], 1e-300)
+        result[2 * group], result[2 * group + 1] = shrink * x, shrink * y
     return result

@@ -179,7 +179,7 @@ def kind(resolvent: Resolvent) -> Hashable:
     if not resolvent.joins:
         return id(resolvent)
     fields = (value for value in _fields(resolvent).values() if not isinstance(value, np.ndarray))
-    return type(resolvent), *(kind(v) if isinstance(v, Resolvent) else v for v in fields)
+    return type(resolvent).__name__, *(kind(v) if isinstance(v, Resolvent) else v for v in fields)
 
 
 def identity(resolvent: Resolvent) -> Hashable:

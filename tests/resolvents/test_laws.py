@@ -94,6 +94,10 @@ TABLE = {
     "simplices": Row(simplices(3, PAIR), lambda x: [x >= 0, cp.sum(matrix(x), axis=1) == PAIR]),
     "1-balls": Row(one_balls(3, PAIR), lambda x: [cp.norm(matrix(x), 1, axis=1) <= PAIR]),
     "2-balls": Row(Balls(HALVES, PAIR), lambda x: [cp.norm(matrix(x), 2, axis=1) <= PAIR]),
+    "discs": Row(
+        Balls(np.full(3, 2), WEIGHTS[:3]),
+        lambda x: [cp.norm(cp.vstack([x[::2], x[1::2]]), axis=0) <= WEIGHTS[:3]],
+    ),
     "inf-ball": Row(Box(-ONES, ONES), lambda x: [cp.norm(x, "inf") <= 1]),
     "second-order cones": Row(
         SecondOrderCones(np.array([4, 2])), lambda x: [cp.SOC(x[0], x[1:4]), cp.abs(x[5]) <= x[4]]
