@@ -39,7 +39,7 @@ class Candidate:
     element: Array
     value: Array
     residual: float = np.inf
-    excess: float = 1.0  # the worst row's miss as a share of its own constants, at most 1
+    excess: float = 1.0  # the worst miss by measures that no large entry softens, at most 1
 
 
 def backward(model: Exact, argument: Array, steps: Array) -> Candidate:
@@ -154,7 +154,9 @@ class Gauge:
             free = (lower[at] < point[at]) & (point[at] < upper[at])
             means = np.add.reduceat(whole[at] * self.units[at] * free, starts)
             means /= np.maximum(np.add.reduceat(free, starts, dtype=float), 1)
-            whole[at] += 0.01 * np.repeat(means, sizes) / self.units[at]
+            share = 0.01 * np.repeat(means, sizes) / self.units[at]
+            capped = np.clip(100 * whole[at], 1e-4 * share, share)
+            whole[at] += np.where(self._constants[at] > 0, capped, share)
         return plain, whole
 
     @cached_property
@@ -188,14 +190,22 @@ class Gauge:
         terms += works.sum()
         floor, beyond = (1e-2 * self._least) ** 2, np.maximum(residual - 1e-15 * whole, 0)
         gap, is_dual = sizes @ residual / (terms + floor), self.model.is_dual
-        violation = np.maximum(sizes, self._prices) @ (beyond * is_dual)
-        if violation:
-            violation /= works.sum() + self._dual_work(point) + 1e-8 * terms + floor
-        measures = np.array([_rms(relative), relative.max() / 100, gap, violation / 50])
+        missed = np.maximum(sizes, self._prices) @ (beyond * is_dual)
+        worth = works.sum() + floor + (self._dual_work(point) if missed else 0.0)
+        violation = missed / (worth + 1e-8 * terms) / 50
+        drift = self._drift(point, (own == 0) & ~self.model.T.in_box) / 100
+        measures = np.array([_rms(relative), relative.max() / 100, gap, violation, drift])
         if not np.isfinite(measures).all():
             return np.inf, 1.0
-        excess = beyond * self._inverse_constants
-        return float(measures.max()), float(np.clip(excess.max(), 0, 1))
+        excess = max((beyond * self._inverse_constants).max(), missed / worth / 50)
+        return float(measures.max()), float(min(excess, 1.0))
+
+    def _drift(self, point: Array, bare: Array) -> float:
+        """Where ``V`` has no term, a short step may lose ``T`` in rounding. A long one cannot."""
+        if not bare.any() or not self.model.T.closed_form:
+            return 0.0
+        moved = self.model.T(point, 1e40 * self.units**2) - point
+        return float((np.abs(moved) / self.reach(point))[bare].max())
 
     def _dual_work(self, point: Array) -> float:
         """What the multipliers are worth. It does not grow with a level common to the data."""
@@ -237,7 +247,8 @@ class Gauge:
 
     @cached_property
     def _inverse_constants(self) -> Array:
-        return (self._constants > 0) / np.maximum(self._constants, 1e-200)
+        above_noise = self._constants * self.units > 1e-13 * self.scaling.typical
+        return above_noise / np.maximum(self._constants, 1e-200)
 
 
 def _rms(values: Array) -> float:

@@ -49,6 +49,14 @@ def cold_start(model: Deterministic, linear: Array) -> Array:
     lower, upper = model.T.domain
     base = np.clip(zero, lower, upper)
     regular = np.isfinite(model.V(base)).all()
+    if regular and model.T.closed_form and model.T.others:
+        # Where T is infinite at the edge of its domain, the nearest point depends on the step.
+        longer = model.T(base, np.full(model.size, 1e-20))
+        on_edge = np.abs(longer - base) > 10 * np.abs(point - base) + 1e-15
+        if on_edge.any():
+            gauge = Gauge(model, base)
+            inside = base + np.sign(longer - base) * gauge.scaling.typical * gauge.units
+            point = finite_start(model.V, model.T, np.where(on_edge, inside, point))
     if regular and (model.magnitude(point) > np.abs(model.offset))[~linear].all():
         return point
     gauge, value = Gauge(model, point), model.V(point)

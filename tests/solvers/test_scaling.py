@@ -47,3 +47,10 @@ def test_scales_that_only_a_nonlinear_term_shows(unit):
         result = problem.solve()
         assert result[variable] / unit == pytest.approx(answer, rel=1e-5)
         assert result.iterations <= 40
+
+
+def test_a_term_that_is_infinite_at_the_start_does_not_set_the_units():
+    x = cp.Variable(4)
+    objective = cp.sum_squares(x - [0.13, -0.13, 0.64, 0.1]) + cp.sum(cp.inv_pos(cp.sqrt(x)))
+    reference = cp.Problem(cp.Minimize(objective)).solve(solver="CLARABEL")
+    assert mi.minimize(objective).solve().value == pytest.approx(reference, rel=1e-6)

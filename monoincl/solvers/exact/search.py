@@ -112,6 +112,12 @@ class Search(Standing):
         """The work that a check on the side may take."""
         return 300 * _CHEAP + self._spent
 
+    @property
+    def _suffices(self) -> bool:
+        """While it is cheap to go on, an excess keeps the search going even within `tol`."""
+        clean = self.best.excess <= max(100 * self.tol, 1e-10)
+        return self.within_tol and (clean or self._spent > 30 * _CHEAP)
+
     def _offer(self, candidate: Candidate) -> float:
         residual = self.offer(candidate)
         if residual > 1e-9:
@@ -124,9 +130,9 @@ class Search(Standing):
             raise _Finished
 
     def _finish_if_solved(self) -> Progress:
-        if self.within_tol and not self._settled and self._newton_cost < self._allowance:
+        if self._suffices and not self._settled and self._newton_cost < self._allowance:
             yield from self._semismooth(12, 1e-3 * self.best.residual)
-        if self.within_tol and self.confirmed().residual <= self.tol:
+        if self._suffices and self.confirmed().residual <= self.tol:
             if self.is_doubtful:
                 self._refute(self._existence.by_contradiction(_CHEAP + self._spent / 2, self.tol))
             # So far out, a residual is zero only because it has underflowed.
@@ -227,7 +233,7 @@ class Search(Standing):
         if turn:
             self._has_new_scaling()
         if self.model.T.polyhedron is not None:
-            if turn < 3 and not self.within_tol:
+            if turn < 3 and not self._suffices:
                 yield from self._interior_points((1.0, 1e4, 1e2)[turn])
             yield from self._finish_if_solved()
             self._refute(self._existence.by_contradiction(self._allowance))
@@ -264,6 +270,6 @@ class Search(Standing):
                 least, idle = (rank, 0) if rank < 0.7 * least else (least, idle + 1)
                 yield candidate.point, residual
                 self._settled = self.newton_has_settled(previous, candidate)
-                if self._settled or idle > (grace if self.within_tol else patience):
+                if self._settled or idle > (grace if self._suffices else patience):
                     break
                 previous = candidate.point
