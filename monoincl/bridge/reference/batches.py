@@ -23,7 +23,7 @@ _REDUCTIONS = {
     "log_sum_exp": lambda rows: cp.log_sum_exp(rows, axis=1),
 }
 # CVXPY spends about as long on one more atom as on this many entries.
-_ENTRIES_PER_ATOM = 400
+_ENTRIES_PER_ATOM = 1500
 
 
 @dataclass(frozen=True, eq=False)

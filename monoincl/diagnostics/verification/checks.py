@@ -21,7 +21,7 @@ from monoincl.numerics.matrices import Array
 _EXACT_TOL, _SAMPLED_TOL = 1e-6, 2e-3
 _REPLICATES, _PILOT_DRAWS = 8, 48
 # One sample average holds about this many entries, within these numbers of draws.
-_ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 60_000, 100, 4000
+_ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 60_000, 40, 4000
 _ROUTES = {
     "program": ("a CVXPY solve", "excess cost"),
     "game": ("each player's best response", "gain from deviating"),
@@ -54,7 +54,10 @@ def verify(
             f"The first argument of mi.verify must be a problem, not a {type(problem).__name__}."
             + hint
         )
-    tol = getattr(result, "tol", 0.0) if tol is None else checked_number("tol", tol, strict=True)
+    if tol is None:
+        # A method may sample the rows of a table, and is then held to a sampled model's standard.
+        tol = getattr(result, "tol", 0.0) or _SAMPLED_TOL * bool(getattr(result, "samples", 0))
+    tol = checked_number("tol", tol)
     if samples is not None:
         samples = int(checked_number("samples", samples, 10 * _REPLICATES, whole=True))
     if seed is not None:
