@@ -35,7 +35,7 @@ def _rearrange(node: Expression, args: list[Operand]) -> Affine:
     placed = node.numeric(numbers)
     sources = np.asarray(placed.toarray() if sp.issparse(placed) else placed, np.int64).ravel() - 1
     parts = [arg.affine for arg in args]
-    if (sources < 0).any():
+    if sources.min() < 0:
         parts.append(Affine.constant(0.0))
         sources[sources < 0] = start
     return algebra.take(algebra.stack(parts), sources)

@@ -52,10 +52,10 @@ class Lowering:
         for node in trees.bottom_up([expr], self._done):
             below = trees.children(node)
             settings = [self.operand(setting).node for setting in trees.settings(node)]
-            if not self._parametric.isdisjoint(map(id, [*below, *settings])):
+            if self._parametric and not self._parametric.isdisjoint(map(id, [*below, *settings])):
                 self._parametric.add(id(node))
             args = [self._done[id(child)] for child in below]
-            height = 1 + max((arg.height for arg in args), default=0)
+            height = 1 + max([arg.height for arg in args] or [0])
             first = self._popular.get(id(node))
             if first is not None and id(first) in self._done:
                 value = self._done[id(first)].value
@@ -94,7 +94,7 @@ class Lowering:
             return self.images[node.id]
         if isinstance(node, RandomLeaf):
             return Affine.of(node.draw)
-        if not node.size:
+        if 0 in node.shape:
             return np.zeros(node.shape)
         if not args:
             return self._leaf_value(node)

@@ -1,7 +1,6 @@
 """A lowered subtree, as the rule for its parent sees it."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,17 +17,22 @@ from monoincl.numerics.matrices import Array, Matrix
 class Operand:
     """`value` is an `Affine`, or else a constant that is checked when it is first used."""
 
+    __slots__ = ("_affine", "height", "is_constant", "node", "value")
+
     def __init__(self, node: Expression, value: Any, height: int = 1) -> None:
         self.node, self.value, self.height = node, value, height
         self.is_constant = not isinstance(value, Affine)
+        self._affine: Affine | None = None if self.is_constant else value
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.node.shape
 
-    @cached_property
+    @property
     def affine(self) -> Affine:
-        return Affine.constant(self.array()) if self.is_constant else self.value
+        if self._affine is None:
+            self._affine = Affine.constant(self.array())
+        return self._affine
 
     def array(self, *, infinite: bool = False) -> Array:
         try:

@@ -1,7 +1,9 @@
 """Walking, copying and naming CVXPY trees, without recursion."""
 
 from collections.abc import Callable, Container, Iterable
+from functools import cache
 from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import cvxpy as cp
 
@@ -14,11 +16,17 @@ DEEPEST = 10_000
 
 # These keep their variables somewhere other than in `args`.
 _SEALED = {"perspective", "indicator", "PartialProblem", "SuppFuncAtom"}
+_asked: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
-def kinds(node: Any) -> list[str]:
+def kinds(node: Any) -> tuple[str, ...]:
     """The names of its classes, which are steadier than the modules that hold them."""
-    return [kind.__name__ for kind in type(node).__mro__]
+    return _names(node.__class__)
+
+
+@cache
+def _names(kind: type) -> tuple[str, ...]:
+    return tuple(base.__name__ for base in kind.__mro__)
 
 
 def is_sealed(node: Any) -> bool:
@@ -47,17 +55,18 @@ def bottom_up(roots: Iterable[Any], known: Container[int] = ()) -> list[Any]:
     """Each node once, after its children. Nodes whose `id` is `known` are not entered."""
     heights: dict[int, int] = {}
     order = []
-    pending = [(root, False) for root in reversed(list(roots))]
+    pending: list[tuple[Any, list[Any] | None]] = [(root, None) for root in reversed(list(roots))]
     while pending:
-        node, entered = pending.pop()
-        if id(node) in heights or id(node) in known:
-            continue
-        below = children(node)
-        if below and not entered:
-            pending.append((node, True))
-            pending += [(child, False) for child in reversed(below)]
-            continue
-        heights[id(node)] = 1 + max([heights.get(id(child), 0) for child in below] or [0])
+        node, below = pending.pop()
+        key = id(node)
+        if below is None:
+            if key in heights or key in known:
+                continue
+            if below := children(node):
+                pending.append((node, below))
+                pending += [(child, None) for child in reversed(below)]
+                continue
+        heights[key] = 1 + max([heights.get(id(child), 0) for child in below] or [0])
         order.append(node)
     tallest = max(heights.values(), default=0)
     if tallest > DEEPEST:
@@ -73,7 +82,8 @@ def bottom_up(roots: Iterable[Any], known: Container[int] = ()) -> list[Any]:
 def _fill_caches(nodes: list[Any]) -> None:
     """CVXPY answers these by recursion, but remembers the answers."""
     for node in nodes:
-        if isinstance(node, cp.Expression):
+        if isinstance(node, cp.Expression) and id(node) not in _asked:
+            _asked[id(node)] = node
             node.is_nonneg(), node.is_nonpos(), node.is_constant()
             node.is_convex(), node.is_concave(), node.is_affine()
 

@@ -121,10 +121,14 @@ def _merged(atoms: list[Atom]) -> list[tuple[list[Atom], Atom, bool]]:
     groups: dict[tuple[object, bool, bool, bool], list[Atom]] = {}
     for atom in atoms:
         (arg, *others), kernel = atom.args, atom.kernel
-        direct = len(arg.terms) == 1 and mx.as_selection(*arg.terms.values()) is not None
+        direct = sum(map(_nonzeros, arg.terms.values())) == arg.size
         kind = kernel if kernel.tiles and not others else atom
         groups.setdefault((kind, atom.dcp, arg.affine, direct), []).append(atom)
     return [(members, _as_one(members), key[-1]) for key, members in groups.items()]
+
+
+def _nonzeros(matrix: mx.Matrix) -> int:
+    return int(np.count_nonzero(matrix if mx.is_dense(matrix) else matrix.data))
 
 
 def _as_one(atoms: list[Atom]) -> Atom:

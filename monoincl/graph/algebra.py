@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +16,7 @@ from monoincl.numerics.matrices import Array, Matrix
 
 # A product of matrices that fills in beyond this stays in two factors.
 _FILL_LIMIT = 2_000_000
+_SHORT = 64
 
 
 @dataclass(frozen=True)
@@ -87,12 +90,26 @@ def take(expr: Affine, rows: Array) -> Affine:
     terms = {}
     for node, matrix in expr.terms.items():
         if matrix.shape[0] == matrix.shape[1] and matrix is mx.identity(node.size):
-            terms[node] = mx.selection(rows, node.size)
+            terms[node] = _picking(rows, node.size)
         elif (
             np.any(picked := matrix[rows]) if mx.is_dense(matrix) else (picked := matrix[rows]).nnz
         ):
             terms[node] = picked
     return Affine(terms, expr.offset[rows])
+
+
+def _picking(columns: Array, width: int) -> Matrix:
+    """A selection. For a short slice, SciPy's checks would cost ten times as much as a copy."""
+    if columns.size > _SHORT or columns.size * width <= mx.SMALL:
+        return mx.selection(columns, width)
+    matrix = copy.copy(_first_column(columns.size, width))
+    matrix.indices = columns.astype(matrix.indptr.dtype)
+    return matrix
+
+
+@lru_cache(maxsize=256)
+def _first_column(rows: int, width: int) -> Matrix:
+    return mx.selection(np.zeros(rows, dtype=np.int64), width)
 
 
 def repeat(expr: Affine, times: int) -> Affine:

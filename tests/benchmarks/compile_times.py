@@ -37,7 +37,7 @@ def denoising(side):
 
 
 def discounted(steps):
-    x, cost = cp.Variable(steps), 0
+    x, cost = cp.Variable(2500), 0
     for step in range(steps):
         cost = 0.999 * cost + cp.abs(x[step] - 1)
     return cost
