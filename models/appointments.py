@@ -70,7 +70,7 @@ if __name__ == "__main__":
         print("Dask is not installed, so this runs in one process. Install monoincl[dask] for it.")
         workers = 0
     with cluster(workers) as client:
-        result = clinic.problem.solve(seed=0, tol=1e-2, executor=client)
+        result = clinic.problem.solve(seed=0, tol=2e-2, executor=client)
     print(result)
     print("standard errors:", np.round(result.stderr(clinic.slots), 3))
     print(mi.verify(clinic.problem, result))

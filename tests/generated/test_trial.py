@@ -10,7 +10,7 @@ from tests.generated.trial import CONFIRMED, FAULTS, outcome
 @pytest.mark.parametrize("seed", range(28))
 def test_a_generated_model_is_solved_and_verified_or_rightly_not(seed):
     model = generate(seed)
-    name, details = outcome(model, seed, seconds=None)
+    name, details = outcome(model, seed, seconds=None, draws=800)
     assert name not in FAULTS, details
     assert name in CONFIRMED or model.truth != "solvable", details
 

@@ -18,7 +18,7 @@ FAULTS = {"solved and wrong", "no solution, wrongly", "internal error", "overran
 SECONDS, SAMPLED_TOL, VERIFY_DRAWS = 10, 1e-2, 4000
 
 
-def outcome(model, seed, seconds=SECONDS):
+def outcome(model, seed, seconds=SECONDS, draws=VERIFY_DRAWS):
     """One of `CONFIRMED` or `FAULTS`, another status, or a refusal; and its details."""
     options = {"tol": SAMPLED_TOL, "max_samples": 10**6} if model.noise == "sampler" else {}
     began = time.process_time()
@@ -28,14 +28,14 @@ def outcome(model, seed, seconds=SECONDS):
             result = model.problem.solve(seed=seed, time_limit=seconds, **options)
             if seconds and time.process_time() - began > 3 * seconds:
                 return "overran its time limit", result.status
-            return _judged(model, result)
+            return _judged(model, result, draws)
         except mi.ModelError as error:
             return "ModelError", str(error)
         except Exception:
             return "internal error", traceback.format_exc(limit=-4)
 
 
-def _judged(model, result):
+def _judged(model, result, draws):
     has_none = model.truth in ("infeasible", "unbounded")
     if result.status == "no_solution":
         return "no solution, rightly" if has_none else "no solution, wrongly", result.evidence
@@ -43,7 +43,7 @@ def _judged(model, result):
         return result.status, f"residual {result.residual:.1e}"
     if has_none:
         return "solved and wrong", "there is no solution"
-    report = mi.verify(model.problem, result, samples=VERIFY_DRAWS)
+    report = mi.verify(model.problem, result, samples=draws)
     if not report.conclusive:
         return "solved, but not checked", repr(report)
     return "solved and verified" if report.ok else "solved and wrong", repr(report)

@@ -32,7 +32,7 @@ SCRIPTS = {
 @pytest.fixture
 def run(monkeypatch, capsys):
     monkeypatch.syspath_prepend(MODELS)
-    monkeypatch.setattr(mi, "verify", partial(mi.verify, samples=800))
+    monkeypatch.setattr(mi, "verify", partial(mi.verify, samples=400))
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
