@@ -145,11 +145,12 @@ class Function(Piece):
         parts = [Summand(part, lowering(part.node)) for part in self._summands]
         convex, rising = self.cost.is_convex(), frozenset(lowering.thresholds.values())
         if rising and not convex:
-            rising = frozenset(u for key, u in lowering.thresholds.items() if key in self._rising)
+            keys = {id(node) for node in self._rising} & lowering.thresholds.keys()
+            rising = frozenset(lowering.thresholds[key] for key in keys)
         return [Cost(expr, label, own, convex, self.via == "resolvent", parts, rising)]
 
     @cached_property
-    def _rising(self) -> set[int]:
+    def _rising(self) -> list[Expression]:
         return curvature.rising_in(self.cost)
 
     @cached_property

@@ -27,15 +27,16 @@ def require_convex(expr: Expression, subject: str, wanted: str = "convex") -> No
     )
 
 
-def rising_in(expr: Expression) -> set[int]:
-    """By `id`, the nodes in which CVXPY's rules prove `expr` nondecreasing."""
+def rising_in(expr: Expression) -> list[Expression]:
+    """The nodes in which CVXPY's rules prove `expr` nondecreasing."""
     trends: dict[int, set[int]] = {id(expr): {1}}
-    for node in reversed(trees.bottom_up([expr])):
+    nodes = trees.bottom_up([expr])
+    for node in reversed(nodes):
         for index, arg in enumerate(trees.children(node)):
             known = not trees.is_sealed(node)
             local = {sign for sign in (1, -1) if not known or not _never(node, index, sign)}
             trends.setdefault(id(arg), set()).update(a * b for a in trends[id(node)] for b in local)
-    return {key for key, signs in trends.items() if -1 not in signs}
+    return [node for node in nodes if -1 not in trends[id(node)]]
 
 
 def _never(node: Expression, index: int, sign: int) -> bool:

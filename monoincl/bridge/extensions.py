@@ -114,7 +114,13 @@ class Formula(_Extension):
         return self.known_sign > 0, self.known_sign < 0
 
     def numeric(self, values: list[Any]) -> Any:
-        return self.kernel.value(values[0])
+        return self.kernel.value(np.asarray(values[0], dtype=float))
+
+    def _domain(self) -> list[Any]:
+        (arg,), (lower, upper) = self.args, self.kernel.domain
+        return ([arg >= lower] if lower > -np.inf else []) + (
+            [arg <= upper] if upper < np.inf else []
+        )
 
     def is_atom_convex(self) -> bool:
         return self.kernel.curvature > 0

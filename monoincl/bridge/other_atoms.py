@@ -11,7 +11,7 @@ from monoincl.bridge.operands import Operand
 from monoincl.bridge.trees import Expression
 from monoincl.graph import algebra
 from monoincl.graph.external import BlackBox
-from monoincl.graph.matrix_functions import FUNCTIONS, MatrixFunction
+from monoincl.graph.matrix_functions import FUNCTIONS, MatrixFunction, geometric_mean
 from monoincl.graph.nodes import Affine
 from monoincl.numerics.matrices import Array
 
@@ -90,13 +90,19 @@ class _Batched:
         return found.reshape((count, -1) if count else -1) * (1.0 if finite else np.nan)
 
 
+def _batched_form(name: str, node: Expression) -> MatrixFunction | None:
+    if name == "geo_mean" and node.args[0].shape == (len(node.w),):
+        return geometric_mean(np.array(node.w, dtype=float))
+    return FUNCTIONS.get(name) if all(arg.ndim <= 2 for arg in node.args) else None
+
+
 def through_cvxpy(node: Expression, args: list[Operand]) -> Affine:
     origin, name = Origin(node, args), type(node).__name__.removesuffix("Approx")
     name = _NAMES.get(name, name)
     curvature = int(node.is_convex()) - int(node.is_concave())
     kernel = BlackBox(name, origin, node.size, curvature, False, origin=origin)
     varying = {index: arg.affine for index, arg in enumerate(args) if not arg.is_constant}
-    if (function := FUNCTIONS.get(name)) and all(len(arg.shape) <= 2 for arg in args):
+    if function := _batched_form(name, node):
         derivatives = tuple(
             BlackBox(
                 f"derivative of {name}",

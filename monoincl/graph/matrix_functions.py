@@ -1,7 +1,8 @@
-"""Scalar functions of matrices, with their gradients, for a stack of arguments at once."""
+"""Scalar functions of matrices and vectors, with their gradients, for a whole stack at once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -56,6 +57,16 @@ def _matrix_fraction(columns: Array, matrices: Array) -> Evaluation:
     _, (inverses,) = _log_det(matrices)
     solved = inverses @ columns
     return (columns * solved).sum(axis=(1, 2)), [2 * solved, -solved @ solved.mT]
+
+
+def _geometric_mean(weights: Array, vectors: Array) -> Evaluation:
+    vectors = vectors.reshape(len(vectors), -1)
+    values = np.exp(np.log(vectors) @ weights)
+    return values, [values[:, None] * weights / vectors]
+
+
+def geometric_mean(weights: Array) -> MatrixFunction:
+    return MatrixFunction(partial(_geometric_mean, weights), kinked=False)
 
 
 FUNCTIONS = {

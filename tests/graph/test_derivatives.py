@@ -171,7 +171,7 @@ RANDOM = {
     "singular values": ((2, 3), (2, 3), lambda a, x: cp.sigma_max(x + a) + cp.normNuc(x - a)),
     "eigenvalues": ((2, 2), (2, 2), lambda a, x: _of_eigenvalues(a @ (x + x.T) @ a.T / 9)),
     "fraction": ((2, 2), (2,), lambda a, x: cp.matrix_frac(x, cp.symmetric_wrap(a + a.T) + FIVE)),
-    "no rule": ((3,), (3,), lambda a, x: cp.geo_mean(x + a + 3)),
+    "no rule": ((3,), (3,), lambda a, x: cp.dotsort(x + a, [1, 3])),
 }
 
 
