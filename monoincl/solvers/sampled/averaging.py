@@ -17,10 +17,11 @@ from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_fi
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import FixedSample, Surrogate
 from monoincl.solvers.sampled.tail import Tail, Window
-from monoincl.solvers.sampled.yardstick import probed_sizes
+from monoincl.solvers.sampled.yardstick import Yardstick, probed_sizes
 
 _LARGEST_IMPLICIT = 500
 _NEAR = 0.03
+_LEAST_DRAWS = 50_000  # under the default `tol`, so that rare events can show themselves
 _BATCHES_PER_RUN = 300  # a batch is about this share of all draws so far
 
 
@@ -55,6 +56,11 @@ class Averaging:
         self.tail, self.turn, self.ratio = Tail(), 0, 0.0
         self.jumps, self.excess = np.zeros((2, certain.size))
         self._probe(start)
+        if self.sizes.jagged and self.implicit and pieces.scaling:
+            # Beside a kink the probes ask for steps too short to travel along it.
+            rows = Yardstick(self.sizes, start, 0 * start, base.deviations).rows
+            bold = self._by_group(0.3 * np.abs(start) / rows) * random.touched
+            self.steps = np.maximum(self.steps, bold)
 
     def approach(self) -> str | None:
         """None once the answer is near, or after a part of the budget."""
@@ -84,13 +90,20 @@ class Averaging:
             if self.tail.count:
                 self._conclude()
         stale = self.turn > 4 * self.probed_at + 10
-        if stale or run.best.residual <= run.tol:
+        if stale or self._is_done():
             self._probe(run.best.point)
             self._conclude()
-        if run.best.residual <= run.tol > 0:
+        if self._is_done():
             return "solved"
         self._adapt(np.abs(self.point - first), travelled)
         return None
+
+    def _is_done(self) -> bool:
+        run = self.run
+        seen_enough = run.options.tol or self.random.simulators or run.samples > _LEAST_DRAWS
+        return bool(
+            seen_enough and run.best.residual <= run.tol > 0 and self.window.is_steady(run.tol)
+        )
 
     def _probe(self, point: Array) -> None:
         price = self.probe_count * (10 if self.random.simulators else 2)
@@ -133,7 +146,7 @@ class Averaging:
         if self.rough:
             self._watch_jumps(value - self.previous)
         self.tail.add(Tally.of(count, point, batch.mean, push))
-        if len(batch.deviations) > 1 and self.turn % (1 + self.turn // 200) == 0:
+        if len(batch.deviations) > 1 and self.turn % min(1 + self.turn // 200, 4) == 0:
             self.deviations = np.vstack([self.deviations[-63:], batch.deviations[:1]])
         self.turn += 1
         self.run.tick(point)
@@ -143,7 +156,7 @@ class Averaging:
 
         Steps that changed with every value would bias the average, so small changes wait.
         """
-        self.jumps += (change**2 - self.jumps) / min(self.turn + 1, 16)
+        self.jumps += (change**2 - self.jumps) / min(self.turn + 1, 100)
         moves = self.steps * change / (0.5 * (np.abs(self.point) + self.floor))
         self.excess += np.minimum(self._by_group(moves**2), 3)
         due = self.excess > 1
@@ -153,13 +166,18 @@ class Averaging:
     def _checked_point(self, parts: list[Part]) -> tuple[Array, Estimate]:
         """The next point, with the step shortened until it suits this batch's own constant."""
         before = self._forward_part(self.point, self.sampler.again(parts, [self.point])[0])
+        ratio = np.inf
         for _ in range(40):
-            point = self._next_point()
+            point, last = self._next_point(), ratio
             batch = self.sampler.again(parts, [point])[0]
             change = self._forward_part(point, batch) - before
             moved = ((point - self.point) ** 2 + 1e-24 * point**2) / self.steps
             ratio = float(np.sqrt((self.steps * change) @ change / (moved.sum() + 1e-300)))
             if ratio <= (1.0 if self.rough else 0.4):
+                break
+            if self.rough and 0.9 * last < ratio < 1e3:
+                # A change that does not shrink with the step is a jump.
+                self.steps = self.steps / 0.6
                 break
             self.steps = 0.6 * self.steps
         self.ratio = max(self.ratio, ratio)

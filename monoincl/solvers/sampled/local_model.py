@@ -17,7 +17,6 @@ from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Sampler, require_finite
 from monoincl.solvers.sampled.pilot import Pilot
-from monoincl.solvers.sampled.runaway import ray_evidence
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate, answer_errors
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick
@@ -47,15 +46,18 @@ class LocalModel:
             self.deviations = base.deviations
             if fitted:
                 # A few draws may miss a rare event, so they serve only a `tol` that was asked for.
-                may_end = final or run.options.tol and base.deviations.any()
+                varied = pilot.yardstick.size(pilot.yardstick.spread) > 1e-9
+                may_end = final or run.options.tol and varied
                 if may_end and self._conclude():
                     return "solved"
                 if final:
                     return self._stream()
+            elif pilot.distance() > 1 and not final:
+                # A rare draw may close the ray.
+                pilot.restart(pilot.start)
+                size = capacity
             elif final or pilot.is_stuck():
                 return self._give_up()
-            elif pilot.distance() > 1:
-                pilot.restart(pilot.start)
             size *= 4
 
     def _capacity(self) -> int:
@@ -69,10 +71,10 @@ class LocalModel:
     def _give_up(self) -> str | None:
         run, pilot = self.run, self.pilot
         self._inspect(pilot.gauge)
-        if evidence := ray_evidence(pilot):
+        if pilot.evidence is not None and pilot.distance() > 1:
             if not (run.program.monotone or run.program.affine and not self.inspector.refuted):
                 return "diverged"
-            run.evidence = evidence.told()
+            run.evidence = pilot.evidence.told()
             return "no_solution"
         if run.best.residual > 0.1 and run.draws_left:
             run.best = Answer(pilot.start, 0 * pilot.start, sampled_value=np.nan)

@@ -6,16 +6,18 @@ from monoincl.errors import SecondStageFailure
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.solvers.driver import Answer
+from monoincl.solvers.exact.existence import Evidence
 from monoincl.solvers.gauge import Candidate, Gauge
 from monoincl.solvers.pieces import Auto
+from monoincl.solvers.sampled import runaway
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
 from monoincl.solvers.sampled.slopes import SlopeFinder, Slopes
 from monoincl.solvers.sampled.surrogate import Surrogate
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick, probed_sizes
 
 _STEPS, _SETBACKS, _SETBACKS_AT_KINKS = 60, 20, 10
+_PUSHES = 12
 _LEAST_DAMPING = 1e-9
-_FAR = 1e9  # times the largest datum
 
 
 class Pilot:
@@ -28,7 +30,7 @@ class Pilot:
         self.finder = SlopeFinder(sampler, self.active) if self.active.size else None
         self.rough = self.finder is not None and self.finder.rough
         self.buffer: list[Part] = []
-        self.units = np.ones(start.size)
+        self.units: Array = np.ones(start.size)
         self.gauges: list[Gauge] = []  # the first and the latest
         self.restart(start)
 
@@ -38,6 +40,7 @@ class Pilot:
         self.point, self.element, self.slopes = self.start, np.zeros(size), Slopes(nothing, nothing)
         self.damping = _LEAST_DAMPING if self.random.affine else 1e-3
         self.brakes: list[Matrix] = []  # more damping, along the moves that failed
+        self.evidence: Evidence | None = None
         self.gauges.clear()
         if self.finder is not None:
             self.finder.forget()
@@ -51,16 +54,14 @@ class Pilot:
         return self.gauges[-1]
 
     def distance(self) -> float:
-        """The size of the point, where 1 is too far for a solution to be expected."""
-        first = self.gauges[0]
-        return float(np.abs(self.point / first.units).max() / first.scaling.largest / _FAR)
+        return runaway.distance(self.gauges[0], self.point)
 
     def is_stuck(self) -> bool:
         return self.setbacks >= (_SETBACKS_AT_KINKS if self.sizes.jagged else _SETBACKS)
 
     def fit(self, *, final: bool) -> bool:
         """Whether the buffer's own residual could be brought down to about its noise."""
-        self.base, self.setbacks = require_finite(self.on_buffer(self.point)), 0
+        self.base, self.setbacks, self.pushed = require_finite(self.on_buffer(self.point)), 0, 0
         self.linearize(self.base, self._natural_residual())
         self.residual, fresh = self._natural_residual(), True
         left = self._in_noise_units()
@@ -74,6 +75,8 @@ class Pilot:
             if shrinkage is not None:
                 left, fresh = self._in_noise_units(), False
                 self._report()
+                if self._has_run_off():
+                    return False
                 if shrinkage < 0.4 or left < aim:
                     continue
                 if self.rough and left < 1:
@@ -108,8 +111,8 @@ class Pilot:
             self.slopes = self.finder(parts, point, base, np.abs(point) + floor, residual)
         gauge = Gauge(Surrogate(self.certain, point, base.mean[:-1], self.slope), point)
         # Slopes beside kinks vary wildly, and damping needs a metric that holds still.
-        held = self.rough and self.gauges
-        self.units = np.clip(gauge.units, self.units / 3, 3 * self.units) if held else gauge.units
+        most = np.inf if not self.gauges else 3 if self.rough else 30
+        self.units = np.clip(gauge.units, self.units / most, self.units * most)
         self.gauges[1:] = [gauge]
         self.sizes = RowSizes(self.gauge)
         if self.rough:
@@ -154,6 +157,7 @@ class Pilot:
             self.point, self.element = found.point, found.element
             self.base, self.residual = reached, following
             relief = 10 if after < 0.5 * before else 3
+            self.setbacks -= 2 * (after < 0.5 * before and not self.sizes.jagged)
             self.damping = max(self.damping / relief, _LEAST_DAMPING)
             self.brakes = [brake / relief for brake in self.brakes[-12:]]
             return after / max(before, 1e-300)
@@ -181,6 +185,13 @@ class Pilot:
         error = yardstick.value_error(base.count)
         self.run.best = Answer(self.point, self.element, residual, base.mean[-1], error)
         self.run.tick(self.point, bound)
+
+    def _has_run_off(self) -> bool:
+        """On the way to a solution that is merely far the push turns, so it must last a while."""
+        found = runaway.ray_evidence(self.gauges[0], self.yardstick, self.residual, self.base.count)
+        self.evidence = found or self.evidence
+        self.pushed += found is not None
+        return found is not None and self.pushed >= _PUSHES
 
     def _has_moved(self) -> bool:
         moved = np.linalg.norm((self.point - self.gauge.center) / self.gauge.units)

@@ -63,7 +63,9 @@ class SlopeFinder:
     ) -> tuple[Array, Array]:
         widths = (1e-2 if self.random.affine else 1e-6) * reach
         moves = np.diag(np.where(point[self.active] + widths <= self.upper, widths, -widths))
-        return moves, np.array([_difference(one, base) for one in self._at(parts, point, moves, base)])
+        return moves, np.array(
+            [_difference(one, base) for one in self._at(parts, point, moves, base)]
+        )
 
     def _embedded(self, columns: Array) -> Matrix:
         rows, within, values = mx.entries(columns)
@@ -119,7 +121,9 @@ class SlopeFinder:
                 break
         self.widths = search.best
         if len(few) < len(parts):
-            moves, changes = self._sides(parts, point, search.best[:, None] * self.basis, base, scale)
+            moves, changes = self._sides(
+                parts, point, search.best[:, None] * self.basis, base, scale
+            )
         # A cliff counts as a ramp that leads up to it. Its full height would forbid any step.
         return moves, changes / np.maximum(search.responses / 1.8, 1.0)[:, None, None]
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +40,13 @@ class Surrogate(_StandIn):
         return mx.add([self.certain.jacobian(point), self.slope])
 
     def magnitude(self, point: Array) -> Array:
-        return self.certain.magnitude(point) + np.abs(self.value - self.slope @ self.center)
+        return self.certain.magnitude(point) + self._constant
+
+    @cached_property
+    def _constant(self) -> Array:
+        """What is left by rounding alone would pass for a tiny datum, and upset the scaling."""
+        constant = np.abs(self.value - self.slope @ self.center)
+        return constant * (constant > 1e-9 * (abs(self.slope) @ np.abs(self.center)))
 
     def solve(self, run: Run, start: Array, pieces: Auto) -> Search:
         # A second stage may be feasible only where the first stage's constraints hold exactly.

@@ -69,6 +69,10 @@ class Window:
             self._errors,
         )
 
+    def is_steady(self, tol: float) -> bool:
+        """The error bars hold only once the average has stopped travelling."""
+        return len(self.stretches) >= _GROUPS // 2 and self.drift <= max(self.noise, 0.1 * tol)
+
     def coming_scatter(self, covariance: Array) -> Array:
         """Each entry's scatter, once the tally has caught up with this covariance."""
         recent = _pooled(self.stretches[-_RECENT:])

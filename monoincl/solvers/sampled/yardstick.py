@@ -74,8 +74,10 @@ class Yardstick:
 
     def known(self, residual: Array) -> float:
         """As for exact models, the gap counts too: far along a ray, all rows are large."""
-        sizes, floor = np.abs(self.point), (1e-2 * self.gauge.size(0 * self.point)) ** 2
-        gap = sizes @ np.abs(residual) / (sizes @ self.plain + floor)
+        gauge, sizes = self.gauge, np.abs(self.point)
+        within_data = min(gauge.scaling.largest / gauge.size(self.point), 1.0)
+        terms = sizes @ (self.plain + 0.1 * within_data * self.rows)
+        gap = sizes @ np.abs(residual) / (terms + (1e-2 * gauge.size(0 * sizes)) ** 2)
         worst = np.abs(residual / self.rows).max()
         valley = self._white(residual) * self.size(self.spread) / 20
         measure = float(np.max([self.size(residual), worst / 10, gap, valley]))
@@ -84,7 +86,7 @@ class Yardstick:
     def in_noise_units(self, residual: Array, count: float, least: float) -> float:
         """1 is about the largest error that a mean of `count` draws has, or the size `least`."""
         white = self._white(residual) / max(2 / np.sqrt(count), 10 * least)
-        return max(self.size(residual) / max(self.noise(count), least), white)
+        return max(self.known(residual) / max(self.noise(count), least), white)
 
     def _white(self, errors: Array) -> float:
         """Errors against the noise, direction by direction.

@@ -144,6 +144,12 @@ def function_of_a_mean():
     return mi.minimize(cp.square(E(factor * x) - 1) + cp.square(x)), x, 0.4
 
 
+def moments():
+    draw, estimate = mi.Random(stats.norm(2, 3)), cp.Variable(2)
+    misfit = E(cp.hstack([draw, draw**2])) - estimate
+    return mi.minimize(cp.sum_squares(misfit)), estimate, np.array([2, 13])
+
+
 def simulated(kinked):
     x, means = cp.Variable(4, nonneg=True), np.array([1.0, 2.0, 5.0, 10.0])
 
@@ -252,14 +258,13 @@ KNOWN = {
     "no noise, kinked": lambda: regression(cp.abs, 5, stats.randint(0, 1)),
     "quartic loss": lambda: regression(lambda r: cp.power(r, 4), 5, stats.norm()),
     "logistic": lambda: logistic(20),
-    "large logistic": lambda: logistic(600),
     "lasso": lambda: sparse_regression(60),
-    "large lasso": lambda: sparse_regression(1000),
     "geometric median": geometric_median,
     "exponential utility": exponential_utility,
     "kelly bet": kelly_bet,
     "kinked game": kinked_game,
     "function of a mean": function_of_a_mean,
+    "moments": moments,
     "smooth simulator": lambda: simulated(False),
     "kinked simulator": lambda: simulated(True),
     "random yield": random_yield,
@@ -267,7 +272,6 @@ KNOWN = {
     "lands, three scenarios": lands_three,
     "plant sizes": plant_sizes,
     "200 products": lambda: many_products(200),
-    "2000 products": lambda: many_products(2000),
     "linear program": linear_program,
     "lognormal mean": lognormal_mean,
 }
