@@ -77,7 +77,7 @@ def _power(node: Expression, args: list[Operand]) -> Affine:
         inner, entries, factors = found
         if (whole := _smooth_power(inner, p, dcp)) is not None:
             return algebra.take(whole, entries) * factors**p
-    return entrywise(Power(p), base, dcp=dcp)
+    return entrywise(Power(p, one_branch=p < 0 and base.varies), base, dcp=dcp)
 
 
 def _contender(arg: Operand, shape: tuple[int, ...], sign: float, other: Affine) -> Affine:

@@ -31,8 +31,16 @@ def smoothed(exprs: list[Affine], scope: Scope) -> list[Affine]:
     """The expressions with only smooth or random atoms left."""
 
     def rule(node: Node, args: tuple[Affine, ...]) -> Affine | None:
-        if not isinstance(node, Atom) or node.laws or node.kernel.smooth or not node.varies:
+        if not isinstance(node, Atom) or node.kernel.smooth or not node.varies:
             return None
+        if node.laws:
+            # No constraint can hold for every draw, but an odd power must not pass for convex.
+            power = node.kernel.p if isinstance(node.kernel, Power) else 0
+            return (
+                entrywise(Power(power, one_branch=True), args[0], dcp=True)
+                if power % 2 == 1
+                else None
+            )
         scope.attend(node)
         return _lift(node.kernel, list(args), scope)
 

@@ -47,10 +47,14 @@ def entrywise(kernel: Elementwise, expr: Affine, *, dcp: bool = False) -> Affine
 
 @dataclass(frozen=True)
 class Power(Elementwise):
-    """``x**p``. As in CVXPY, its curvature holds on ``x >= 0`` unless p is a power of two."""
+    """``x**p``. As in CVXPY, its curvature holds on ``x >= 0`` unless p is a power of two.
+
+    With `one_branch` it is undefined below zero, so that no false root lies there.
+    """
 
     name = "power"
     p: float
+    one_branch: bool = False
 
     def __post_init__(self) -> None:
         whole_line = self.p >= 1 and np.log2(self.p).is_integer()
@@ -58,19 +62,20 @@ class Power(Elementwise):
         vars(self).update(
             curvature=-1 if 0 < self.p < 1 else 1,
             increasing=0 < self.p < 1,
-            nonnegative=whole_line or not float(self.p).is_integer(),
+            nonnegative=whole_line or self.one_branch or not float(self.p).is_integer(),
             smooth=whole_line,
             domain=(-np.inf if whole_line else 0.0, np.inf),
         )
 
     def value(self, *args: Array) -> Array:
+        base = np.where(args[0] < 0, np.nan, args[0]) if self.one_branch else args[0]
         if self.p in (3, 4):
-            square = args[0] * args[0]
-            return square * (square if self.p == 4 else args[0])
-        return args[0] ** self.p
+            square = base * base
+            return square * (square if self.p == 4 else base)
+        return base**self.p
 
     def derivative(self) -> tuple[float, Elementwise, float]:
-        return self.p, Power(self.p - 1 if self.p else 0.0), 0.0
+        return self.p, Power(self.p - 1 if self.p else 0.0, self.one_branch), 0.0
 
 
 @dataclass(frozen=True)
@@ -150,21 +155,7 @@ class Log(Elementwise):
         return np.log(args[0])
 
     def derivative(self) -> tuple[float, Elementwise, float]:
-        return 1.0, LogSlope(), 0.0
-
-
-@dataclass(frozen=True)
-class LogSlope(Elementwise):
-    """``1/x``, undefined where the logarithm is, so that no false root lies outside its domain."""
-
-    name = "inverse"
-    smooth = False
-
-    def value(self, *args: Array) -> Array:
-        return np.where(args[0] < 0, np.nan, 1 / args[0])
-
-    def derivative(self) -> tuple[float, Elementwise, float]:
-        return -1.0, Power(-2.0), 0.0
+        return 1.0, Power(-1.0, one_branch=True), 0.0
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class SquaresOver(Kernel):
 
     def definition(self, *args: Affine) -> Affine:
         squares = algebra.row_sums(entrywise(Power(2.0), args[0]), self.width)
-        return multiply(squares, entrywise(Power(-1.0), args[1]))
+        return multiply(squares, entrywise(Power(-1.0, one_branch=True), args[1]))
 
 
 @dataclass(frozen=True)
@@ -86,5 +86,6 @@ class PNorm(Kernel):
         return sizes[0] // self.width
 
     def definition(self, *args: Affine) -> Affine:
-        powers = entrywise(Power(self.p), entrywise(Abs(), args[0]))
+        sizes = entrywise(Abs(), args[0]) if self.p > 1 else args[0]
+        powers = entrywise(Power(self.p, one_branch=self.p < 0), sizes)
         return entrywise(Power(1 / self.p), algebra.row_sums(powers, self.width))

@@ -170,6 +170,16 @@ class TestSampled:
         result = mi.saddle(f, [x], [y]).solve(seed=0, max_samples=200_000)
         assert [result[x], result[y]] == pytest.approx([1 - wanted / 2, wanted], abs=0.02)
 
+    def test_no_false_root_beyond_a_pole(self):
+        x, xi = cp.Variable(), mi.Random(st.uniform(-2, 1))
+        result = mi.minimize(mi.expectation(cp.inv_pos(x + xi)) + x / 4).solve(seed=0)
+        assert result[x] == pytest.approx((3 + 17**0.5) / 2, abs=0.02)
+
+    def test_no_false_root_where_a_cube_is_concave(self):
+        x, xi = cp.Variable(), mi.Random(st.uniform(-3, 1))
+        result = mi.minimize(mi.expectation((x + xi) ** 3) - 19 * x).solve(seed=0)
+        assert result[x] == pytest.approx(5, abs=0.02)
+
     def test_in_a_field_it_is_refused(self):
         x, xi = cp.Variable(name="x"), mi.Random(st.norm(2, 1), name="xi")
         problem = mi.Inclusion(mi.field(x, cp.exp(mi.expectation(xi * x)) - 5))

@@ -144,6 +144,14 @@ def test_a_row_that_only_another_player_could_meet_is_not_dropped():
     assert mi.game(players).solve(max_iters=300).status != "solved"
 
 
+def test_no_false_equilibrium_beyond_a_pole():
+    x, y = cp.Variable(), cp.Variable()
+    delay = cp.inv_pos(2 - x - y)
+    result = mi.game([mi.Player(v, delay + (v - 9) ** 2) for v in (x, y)]).solve()
+    wanted = optimize.brentq(lambda v: (2 - 2 * v) ** -2 + 2 * (v - 9), 0, 0.99)
+    assert [result[x], result[y]] == pytest.approx([wanted, wanted])
+
+
 def test_a_concave_kink_is_refused_by_name():
     x, y = cp.Variable(name="x"), cp.Variable(name="y")
     players = [mi.Player(x, x**2 + x * y - 2 * cp.abs(x - y)), mi.Player(y, y**2)]
