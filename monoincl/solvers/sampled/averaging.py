@@ -54,7 +54,7 @@ class Averaging:
         self.point, self.deviations = start, base.deviations
         self.value = self.previous = self._forward_part(start, base)
         self.tail, self.turn, self.ratio = Tail(), 0, 0.0
-        self.jumps, self.excess = np.zeros((2, certain.size))
+        self.jumps, self.peak, self.excess = np.zeros((3, certain.size))
         self._probe(start)
         if self.sizes.jagged and self.implicit and pieces.scaling:
             # Beside a kink the probes ask for steps too short to travel along it.
@@ -157,8 +157,9 @@ class Averaging:
         Steps that changed with every value would bias the average, so small changes wait.
         """
         self.jumps += (change**2 - self.jumps) / min(self.turn + 1, 100)
+        self.peak = np.maximum(0.9995 * self.peak, np.abs(change))
         moves = self.steps * change / (0.5 * (np.abs(self.point) + self.floor))
-        self.excess += np.minimum(self._by_group(moves**2), 3)
+        self.excess += np.minimum(self._by_group(moves**2), 400)
         due = self.excess > 1
         self.steps = self.steps / np.sqrt(1 + self.excess * due)
         self.excess[due] = 0.0
@@ -198,6 +199,9 @@ class Averaging:
             scattered = self._by_group(scatter > max(aim, 0.2 * window.drift)) > 0
             sluggish = self._by_group(window.sluggish(0.1 * aim)) > 0.5
             growth = np.select([straight, scattered, sluggish], [1.5, 0.7, 1.3], 1.0)
+            # A cliff that was met once must not throw the point farther out the next time.
+            throw = self._by_group(self.steps * self.peak / (np.abs(self.point) + self.floor))
+            growth = np.where(throw > 0.3, np.minimum(growth, 1.0), growth)
         else:
             growth = np.array(1.2 if self.ratio < 0.25 else 1.0)
             if not self.random.affine:
