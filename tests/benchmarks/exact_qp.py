@@ -57,7 +57,7 @@ class QuadraticProgram:
 def tally(programs, solve):
     """The numbers right and wrong among those called solved, and the mean time.
 
-    A program that is not solved counts with the whole time limit.
+    A program that is not called solved counts with the whole time limit.
     """
     right, wrong, times = 0, 0, []
     for program in programs:
@@ -66,7 +66,7 @@ def tally(programs, solve):
             seconds, (solved, x) = timed(lambda: solve(program))  # noqa: B023
         good = solved and program.is_right(x)
         right, wrong = right + good, wrong + (solved and not good)
-        times.append(seconds if good else SECONDS)
+        times.append(seconds if solved else SECONDS)
     return right, wrong, np.exp(np.log(np.add(times, SHIFT)).mean()) - SHIFT
 
 

@@ -72,17 +72,22 @@ def penalty_path(data):
     weights = np.geomspace(1e-2, 1e-4, 20)
 
     def path():
-        penalty, values = cp.Parameter(nonneg=True), []
-        problem, _ = classifier(features, labels, penalty)
+        penalty, answers = cp.Parameter(nonneg=True), []
+        problem, w = classifier(features, labels, penalty)
         for penalty.value in weights:
-            values.append(problem.solve().value)
-        return np.array(values)
+            answers.append(problem.solve()[w])
+        return answers
 
     def fresh():
-        return np.array([classifier(features, labels, w)[0].solve().value for w in weights])
+        models = (classifier(features, labels, weight) for weight in weights)
+        return [problem.solve()[w] for problem, w in models]
 
-    (seconds, values), (fresh_seconds, fresh_values) = timed(path), timed(fresh)
-    accurate = np.abs(values - fresh_values).max() <= 1e-6
+    (seconds, answers), (fresh_seconds, fresh_answers) = timed(path), timed(fresh)
+    losses = [
+        [penalized_loss(features, labels, w, weight) for w in pair]
+        for weight, *pair in zip(weights, answers, fresh_answers, strict=True)
+    ]
+    accurate = np.abs(np.diff(losses)).max() <= 1e-6
     work = "a9a along a path of 20 penalty weights"
     yield race(work, seconds, "20 fresh solves", fresh_seconds, speedup=3, accurate=accurate)
 

@@ -3,6 +3,7 @@
 Work is counted and never timed, so that a solve repeats bit for bit.
 """
 
+import collections
 import contextlib
 import itertools
 from collections.abc import Iterator
@@ -17,9 +18,10 @@ from monoincl.solvers.exact.box_form import BoxForm
 from monoincl.solvers.exact.existence import Evidence, Existence
 from monoincl.solvers.exact.first_order import STRIDE, FirstOrder, Stepper
 from monoincl.solvers.exact.interior_point import InteriorPoint
+from monoincl.solvers.exact.linearization import linearized_steps
 from monoincl.solvers.exact.momentum import DualMomentum
 from monoincl.solvers.exact.semismooth import Semismooth
-from monoincl.solvers.exact.standing import Standing
+from monoincl.solvers.exact.standing import POLISH, Standing
 from monoincl.solvers.exact.steps import DouglasRachford, ForwardBackwardForward
 from monoincl.solvers.gauge import Candidate, Exact, Gauge
 from monoincl.solvers.pieces import Auto
@@ -75,8 +77,7 @@ class Search(Standing):
 
     def _turns(self) -> Progress:
         if self.warm and not self._settled and self._newton_cost < 100 * _CHEAP:
-            # From a warm start, the active set is often right already.
-            yield from self._semismooth(12, 1e-9, patience=3)
+            yield from self._from_warm_start()
         if self._settled:
             yield from self._finish_if_solved()
         stored = 0 if self.gauge.jacobian is None else mx.stored(self.gauge.jacobian)
@@ -99,6 +100,23 @@ class Search(Standing):
             if self.best.residual < before or turn == 0 and self._factorizer is not None:
                 running = None
             work = max(2 * work, self._spent - spent, 200 * self._step_cost)
+
+    def _from_warm_start(self) -> Progress:
+        """The active set is often right already, and the Jacobian nearly so."""
+        assert self._factorizer is not None
+        if self.model.affine or self.model.evaluation_cost() < 2e5 + self._factorizer.cost:
+            yield from self._semismooth(12, 1e-9, patience=3)
+            return
+
+        def solve(model: Exact, start: Candidate) -> Candidate:
+            inner = Search(model, start.point, start.residual / 100, self.pieces, warm=True)
+            collections.deque(itertools.islice(inner, 60), maxlen=0)
+            return inner.best
+
+        steps = linearized_steps(self.gauge, self.best, solve)
+        priced = ((found, self._newton_cost) for found in steps)
+        # Each step solves its model outright, so a short one bounds the error with no more digits.
+        yield from self._newton(priced, patience=3, grace=1, polish=0.5)
 
     def _head_start(self) -> float:
         """Work for first-order steps before Newton's. Interior points gain nothing from it."""
@@ -225,9 +243,14 @@ class Search(Standing):
 
     @cached_property
     def _newton_cost(self) -> float:
-        if not self.pieces.newton or self._factorizer is None or self._factorizer.cost > 2e10:
+        if not self.pieces.newton or self._factorizer is None:
             return np.inf
-        return self._factorizer.cost + (3 if self.model.affine else 10) * self._step_cost + 3e5
+        cost = self._factorizer.cost + (3 if self.model.affine else 10) * self._step_cost + 3e5
+        if self.model.T.polyhedron is None:
+            # The derivative of the resolvent fills each group's block.
+            sizes = np.concatenate([part.groups for _, part in self.model.T.others]).astype(float)
+            cost += 100 * sizes @ sizes + 0.05 * (sizes**3).sum()
+        return cost if cost < 3e10 else np.inf
 
     def _newton_turn(self, turn: int) -> Progress:
         if turn:
@@ -258,7 +281,11 @@ class Search(Standing):
         yield from self._newton(itertools.islice(priced, count), patience, grace=1)
 
     def _newton(
-        self, steps: Iterator[tuple[Candidate, float]], patience: int, grace: int
+        self,
+        steps: Iterator[tuple[Candidate, float]],
+        patience: int,
+        grace: int,
+        polish: float = POLISH,
     ) -> Progress:
         """Ends after `patience` steps without progress, or within `tol` after `grace` of them."""
         self._use("newton")
@@ -269,7 +296,7 @@ class Search(Standing):
                 residual, rank = self._offer(candidate), self.rank(candidate)
                 least, idle = (rank, 0) if rank < 0.7 * least else (least, idle + 1)
                 yield candidate.point, residual
-                self._settled = self.newton_has_settled(previous, candidate)
+                self._settled = self.newton_has_settled(previous, candidate, polish)
                 if self._settled or idle > (grace if self._suffices else patience):
                     break
                 previous = candidate.point

@@ -38,12 +38,6 @@ class Semismooth:
         self.anchor = start.point + self.steps * start.element
         self.cost = 0.0  # of the latest factorization
         self._factorizer: Factorizer | None = None
-        # A costly Jacobian is kept for as long as the steps that it gives converge fast.
-        self._reuses = self.model.evaluation_cost() > 2e5
-        moved, size = (
-            np.linalg.norm(v / self.units) for v in (start.point - gauge.center, start.point)
-        )
-        self._jacobian = gauge.jacobian if self._reuses and moved < 0.1 * size else None
 
     def __iter__(self) -> Iterator[Candidate]:
         while self.damping < 1e4:
@@ -88,9 +82,7 @@ class Semismooth:
     def _step(
         self, argument: Array, current: Candidate, center: Array, bar: float
     ) -> tuple[Array, Candidate, float] | None:
-        if self._jacobian is None:
-            self._jacobian = mx.finite_part(self.model.jacobian(current.point))
-        jacobian, self._jacobian = self._jacobian, None
+        jacobian = mx.finite_part(self.model.jacobian(current.point))
         system = normal_system(self.gauge, jacobian, argument, self.damping, self.units)[0]
         if self._factorizer is None or mx.stored(system) > 1.5 * self._factorizer.stored:
             self._factorizer = Factorizer(system)
@@ -106,7 +98,5 @@ class Semismooth:
             candidate = backward(self.model, moved, self.steps)
             error = float(np.linalg.norm(self._error(candidate, center)))
             if error < (1 - 1e-3 * 0.5**halvings) * bar:
-                if self._reuses and error < 0.05 * np.linalg.norm(right):
-                    self._jacobian = jacobian
                 return moved, candidate, error
         return None

@@ -6,7 +6,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.solvers.gauge import Candidate, Gauge, backward
 
 # Newton's last steps are cheap, and buy the digits that ill-conditioning takes from the answer.
-_POLISH = 1e-3
+POLISH = 1e-3
 _ROUNDING = 1e-15
 
 
@@ -44,7 +44,7 @@ class Standing:
 
     def rank(self, candidate: Candidate) -> float:
         """Beside very large entries, only the excess shows that a small one is off."""
-        return candidate.residual + _POLISH * self.tol * candidate.excess
+        return candidate.residual + POLISH * self.tol * candidate.excess
 
     def confirmed(self) -> Candidate:
         """The best candidate, judged by the model's derivative at that very point."""
@@ -57,10 +57,10 @@ class Standing:
         self.gauge = Gauge(self.model, point, self.gauge)
         self.gauge.judge(self.best)
 
-    def newton_has_settled(self, previous: Array, candidate: Candidate) -> bool:
-        if candidate.residual > max(_POLISH * self.tol, _ROUNDING):
+    def newton_has_settled(self, previous: Array, candidate: Candidate, polish: float) -> bool:
+        if candidate.residual > max(polish * self.tol, _ROUNDING):
             return False
-        if candidate.excess > max(self.tol, 1e-12):
+        if candidate.excess > max(self.tol * min(polish / POLISH, 100), 1e-12):
             return False
         move = np.abs(candidate.point - previous) / self.gauge.reach(candidate.point)
         small = move[~self.model.is_dual].max() <= np.sqrt(self.tol)

@@ -107,3 +107,20 @@ def test_a_path_of_weights_goes_on_from_the_last_answer():
         assert result.value == pytest.approx(reference, rel=1e-6)
         warm, cold = warm + result.iterations, cold + mi.minimize(objective).solve().iterations
     assert warm < cold / 2
+
+
+def test_a_path_on_a_long_table_takes_few_steps():
+    from sklearn.linear_model import LogisticRegression
+
+    rng, w, weight = np.random.default_rng(0), cp.Variable(12), cp.Parameter(nonneg=True)
+    features = rng.normal(size=(12_000, 12))
+    labels = np.sign(features @ rng.normal(size=12) + rng.logistic(size=12_000))
+    loss = cp.mean(cp.logistic(-cp.multiply(labels, features @ w))) + weight * cp.norm1(w)
+    problem, counts = mi.minimize(loss), []
+    for weight.value in (0.02, 0.016, 0.013):
+        counts.append((result := problem.solve()).iterations)
+    options = {"C": 1 / (0.013 * 12_000), "fit_intercept": False, "tol": 1e-7, "random_state": 0}
+    w.value = (
+        LogisticRegression(l1_ratio=1, solver="liblinear", **options).fit(features, labels).coef_[0]
+    )
+    assert result.value == pytest.approx(loss.value, rel=1e-7) and max(counts[1:]) <= 5
