@@ -14,7 +14,9 @@ from monoincl.solvers.gauge import Candidate, Gauge, backward
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
+from monoincl.solvers.sampled.bias import CALLS, Bias
 from monoincl.solvers.sampled.statistics import Tally
+from monoincl.solvers.sampled.steps import Steps
 from monoincl.solvers.sampled.surrogate import FixedSample, Surrogate
 from monoincl.solvers.sampled.tail import Tail, Window
 from monoincl.solvers.sampled.yardstick import Yardstick, probed_sizes
@@ -34,8 +36,8 @@ def sample_gauge(sampler: Sampler, point: Array, count: int) -> tuple[Gauge, Est
 
 
 class Averaging:
-    def __init__(self, sampler: Sampler, start: Array, pieces: Auto) -> None:
-        self.sampler, self.run, self.pieces = sampler, sampler.run, pieces
+    def __init__(self, sampler: Sampler, start: Array, pieces: Auto, bias: Bias) -> None:
+        self.sampler, self.run, self.pieces, self.bias = sampler, sampler.run, pieces, bias
         self.random, self.certain = random, certain = sampler.random, sampler.run.program.certain
         self.rough = random.kinked or bool(random.simulators)
         # Steps that meet the certain constraints exactly keep a second stage feasible.
@@ -47,20 +49,15 @@ class Averaging:
         self.probe_count = int(max(self.batch / 4, 2) if random.simulators else self.batch + 1)
         gauge, base = sample_gauge(sampler, start, self.probe_count)
         self.jagged = False  # the mean itself is known to have kinks
-        self.floor = 0.3 * gauge.size(start) * gauge.units
-        self.steps = 0.5 * gauge.units**2
-        if not pieces.scaling:
-            self.steps = np.full(certain.size, self.steps.min())
+        self.steps = Steps(gauge, pieces)
         self.point, self.deviations = start, base.deviations
         self.value = self.previous = self._forward_part(start, base)
         self.tail, self.turn, self.ratio = Tail(), 0, 0.0
-        self.jumps, self.peak, self.excess = np.zeros((3, certain.size))
         self._probe(start)
-        if self.sizes.jagged and self.implicit and pieces.scaling:
+        if self.sizes.jagged and self.implicit:
             # Beside a kink the probes ask for steps too short to travel along it.
             rows = Yardstick(self.sizes, start, 0 * start, base.deviations).rows
-            bold = self._by_group(0.3 * np.abs(start) / rows) * random.touched
-            self.steps = np.maximum(self.steps, bold)
+            self.steps.raise_to(0.3 * np.abs(start) / rows * random.touched)
 
     def approach(self) -> str | None:
         """None once the answer is near, or after a part of the budget."""
@@ -77,25 +74,24 @@ class Averaging:
 
     def _stretch(self) -> str | None:
         run = self.run
-        first, travelled = self.point, np.zeros(self.certain.size)
         self.ratio = 0.0
         try:
             for index in range(int(np.clip(self.turn // 16, 4, 32))):
-                before = self.point
                 self._step(check=self.turn < 12 or index % 16 == 0)
-                travelled += np.abs(self.point - before)
                 if not np.abs(self.point).max() < 1e100:
                     return "diverged"
         finally:
             if self.tail.count:
                 self._conclude()
         stale = self.turn > 4 * self.probed_at + 10
+        if self.turn > 64 or self._is_done():
+            self.bias.measure(self.point)
         if stale or self._is_done():
             self._probe(run.best.point)
             self._conclude()
         if self._is_done():
             return "solved"
-        self._adapt(np.abs(self.point - first), travelled)
+        self._adapt()
         return None
 
     def _is_done(self) -> bool:
@@ -121,19 +117,18 @@ class Averaging:
         if not self.implicit:
             return backward(self.certain, point - steps * force, steps)
         metric = mx.diagonal(self.weights / steps)
-        return (
-            Surrogate(self.certain, point, force, metric).solve(self.run, point, self.pieces).best
-        )
+        model = Surrogate(self.certain, point, force, metric)
+        return model.solve(self.run, point, self.pieces).best
 
     def _next_point(self) -> Array:
-        force = 2 * self.value - self.previous
+        force, steps = 2 * self.value - self.previous, self.steps.lengths
         if self.implicit:
-            return self._backward(self.point, force, self.steps).point
-        return self.certain.T(self.point - self.steps * force, self.steps)
+            return self._backward(self.point, force, steps).point
+        return self.certain.T(self.point - steps * force, steps)
 
     def _step(self, check: bool) -> None:
         count = int(max(min(self.batch, self.run.draws_left), 1))
-        pieces = 4 if self.random.simulators else 2
+        pieces = 4 if self.random.simulators and not self.bias else CALLS
         # One batch sees the jumps of a rough integrand, and would shrink the step to nothing.
         if check and self.run.draws_left > 4 * count and not (self.rough and self.turn >= 12):
             point, batch = self._checked_point(self.sampler.kept(count, pieces))
@@ -141,73 +136,50 @@ class Averaging:
             point = self._next_point()
             batch = self.sampler.fresh(point, count, pieces)
         value = self._forward_part(point, require_finite(batch))
-        push = self.weights * (point - self.point) / self.steps
+        move = point - self.point
+        push = self.weights * move / self.steps.lengths
         self.point, self.previous, self.value = point, self.value, value
         if self.rough:
-            self._watch_jumps(value - self.previous)
+            self.steps.watch(point, move, value - self.previous)
         self.tail.add(Tally.of(count, point, batch.mean, push))
         if len(batch.deviations) > 1 and self.turn % min(1 + self.turn // 200, 4) == 0:
             self.deviations = np.vstack([self.deviations[-63:], batch.deviations[:1]])
         self.turn += 1
         self.run.tick(point)
 
-    def _watch_jumps(self, change: Array) -> None:
-        """The universal rule of Bach and Levy (2019), for each group of coordinates.
-
-        Steps that changed with every value would bias the average, so small changes wait.
-        """
-        self.jumps += (change**2 - self.jumps) / min(self.turn + 1, 100)
-        self.peak = np.maximum(0.9995 * self.peak, np.abs(change))
-        moves = self.steps * change / (0.5 * (np.abs(self.point) + self.floor))
-        self.excess += np.minimum(self._by_group(moves**2), 400)
-        due = self.excess > 1
-        self.steps = self.steps / np.sqrt(1 + self.excess * due)
-        self.excess[due] = 0.0
-
     def _checked_point(self, parts: list[Part]) -> tuple[Array, Estimate]:
         """The next point, with the step shortened until it suits this batch's own constant."""
         before = self._forward_part(self.point, self.sampler.again(parts, [self.point])[0])
         ratio = np.inf
         for _ in range(40):
-            point, last = self._next_point(), ratio
+            point, last, steps = self._next_point(), ratio, self.steps.lengths
             batch = self.sampler.again(parts, [point])[0]
             change = self._forward_part(point, batch) - before
-            moved = ((point - self.point) ** 2 + 1e-24 * point**2) / self.steps
-            ratio = float(np.sqrt((self.steps * change) @ change / (moved.sum() + 1e-300)))
+            moved = ((point - self.point) ** 2 + 1e-24 * point**2) / steps
+            ratio = float(np.sqrt((steps * change) @ change / (moved.sum() + 1e-300)))
             if ratio <= (1.0 if self.rough else 0.4):
                 break
             if self.rough and 0.9 * last < ratio < 1e3:
                 # A change that does not shrink with the step is a jump.
-                self.steps = self.steps / 0.6
+                self.steps.lengths = steps / 0.6
                 break
-            self.steps = 0.6 * self.steps
+            self.steps.scale(0.6)
         self.ratio = max(self.ratio, ratio)
         return point, batch
 
-    def _by_group(self, values: Array) -> Array:
-        labels = self.certain.T.shared_steps
-        return (np.bincount(labels, values) / np.bincount(labels))[labels]
-
-    def _adapt(self, distance: Array, travelled: Array) -> None:
-        """Long steps and small batches follow the noise quickly, but scatter the iterates."""
+    def _adapt(self) -> None:
+        """Small batches serve while the iterates drift, and large ones against scatter or bias."""
         run, window = self.run, self.window
         aim = 0.2 * max(window.noise, run.tol, 1e-9)
         batch = run.samples / _BATCHES_PER_RUN / (8 if window.drift > window.noise / 3 else 1)
+        batch = run.samples / 30 if self.bias else batch
         if self.rough:
-            straight = self._by_group(distance) > 0.9 * self._by_group(travelled)
-            scatter = window.coming_scatter(self.steps * self.jumps / 4)
-            scattered = self._by_group(scatter > max(aim, 0.2 * window.drift)) > 0
-            sluggish = self._by_group(window.sluggish(0.1 * aim)) > 0.5
-            growth = np.select([straight, scattered, sluggish], [1.5, 0.7, 1.3], 1.0)
-            # A cliff that was met once must not throw the point farther out the next time.
-            throw = self._by_group(self.steps * self.peak / (np.abs(self.point) + self.floor))
-            growth = np.where(throw > 0.3, np.minimum(growth, 1.0), growth)
+            self.steps.review(self.point, window, aim)
         else:
-            growth = np.array(1.2 if self.ratio < 0.25 else 1.0)
+            self.steps.scale(1.2 if self.ratio < 0.25 else 1.0)
             if not self.random.affine:
                 needed = window.scatter_of_one_draw() / aim
                 batch = max(batch, min(needed, run.samples / 30, run.draws_left / 20))
-        self.steps = self.steps * (growth if self.pieces.step_growth else np.minimum(growth, 1.0))
         self.batch = float(np.clip(batch, self.batch, 1.5 * self.batch))
 
     def _conclude(self) -> None:
@@ -217,6 +189,10 @@ class Averaging:
         )
         self.window = min(windows, key=lambda window: window.answer.residual)
         self.run.best = self.window.answer
+        if self.bias:
+            # The window's first batches were about a quarter as large.
+            offset = self.bias.of_batch(self.batch / 4)
+            self.run.best.residual += self.window.yardstick.size(offset)
         self.run.record(self.run.best.residual)
 
     def _settled(self, tally: Tally) -> Candidate:
@@ -224,6 +200,6 @@ class Averaging:
         point = np.clip(tally.point, *self.certain.T.domain)
         for _ in range(1 if self.implicit else 2):
             force = tally.mean[:-1] + (0.0 if self.implicit else self.certain.V(point))
-            found = self._backward(point, force, self.steps * (20 if self.implicit else 1))
+            found = self._backward(point, force, self.steps.lengths * (20 if self.implicit else 1))
             point = found.point
         return Candidate(point, found.element, self.certain.V(point))

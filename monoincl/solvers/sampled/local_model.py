@@ -16,6 +16,7 @@ from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Sampler, require_finite
+from monoincl.solvers.sampled.bias import CALLS, Bias
 from monoincl.solvers.sampled.pilot import Pilot
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate, answer_errors
@@ -26,9 +27,10 @@ _BUFFER_WORK = 3e9  # numbers read by one Jacobian
 
 
 class LocalModel:
-    def __init__(self, sampler: Sampler, start: Array, pieces: Auto, inspector: Inspector) -> None:
+    def __init__(self, sampler: Sampler, start: Array, pieces: Auto, bias: Bias) -> None:
         self.sampler, self.run, self.random = sampler, sampler.run, sampler.random
-        self.pilot, self.inspector = Pilot(sampler, start, pieces), inspector
+        self.pilot, self.inspector = Pilot(sampler, start, pieces), Inspector(sampler.run.program)
+        self.bias = bias
 
     def solve(self) -> str | None:
         """The status, or None where the mean is too far from smooth for this plan."""
@@ -45,6 +47,9 @@ class LocalModel:
             self.tally = Tally.of(base.count, pilot.point, base.mean)
             self.deviations = base.deviations
             if fitted:
+                self.bias.measure(pilot.point)
+                if self.bias:
+                    return self._outgrow_bias()
                 # A few draws may miss a rare event, so they serve only a `tol` that was asked for.
                 varied = pilot.yardstick.size(pilot.yardstick.spread) > 1e-9
                 may_end = final or run.options.tol and varied
@@ -80,8 +85,8 @@ class LocalModel:
             run.best = Answer(pilot.start, 0 * pilot.start, sampled_value=np.nan)
         return None if run.draws_left else "sample_limit"
 
-    def _conclude(self) -> bool:
-        """Update the answer from all draws, and say whether it is within the tolerance."""
+    def _conclude(self, offset: Array | None = None) -> bool:
+        """Whether the answer from all draws is within `tol`. `offset` bounds their bias."""
         run, pilot, tally, deviations = self.run, self.pilot, self.tally, self.deviations
         found, pull = pilot.solve_model(tally.point, tally.mean)
         pilot.point = point = found.point
@@ -93,6 +98,7 @@ class LocalModel:
         step = distrust * yardstick.known(pilot.slope @ (point - tally.point))
         bias = yardstick.known(found.value + found.element - pull)
         bias += 0.0 if self.random.affine else yardstick.mean_scatter(tally)
+        bias += 0.0 if offset is None else yardstick.size(offset)
         self.noise, self.doubt = yardstick.noise(tally.count), bias + step
         noises = deviations[:, :-1] / np.sqrt(tally.count)
         run.best = Answer(
@@ -145,12 +151,28 @@ class LocalModel:
                 return None
         return "sample_limit"
 
+    def _outgrow_bias(self) -> str:
+        """Earlier batches are more biased than the latest, so each replaces those before it."""
+        run, pilot, size = self.run, self.pilot, self.tally.count
+        while run.draws_left:
+            size = int(run.draws_left if 8 * size > run.draws_left else 2 * size)
+            batch = require_finite(self.sampler.fresh(pilot.point, size, CALLS))
+            self.deviations = np.vstack([self.deviations[-63:], batch.deviations[:1]])
+            # A bias that shrinks faster than assumed shows in how little the batches differ.
+            noise = statistics.spread(self.deviations)[:-1] / np.sqrt(size)
+            seen = (np.abs(self._surprise(batch)) + noise) / (np.sqrt(2) - 1)
+            self.tally = Tally.of(size, pilot.point, batch.mean)
+            if self._conclude(np.minimum(self.bias.of_batch(size), seen)):
+                return "solved"
+        return "sample_limit"
+
+    def _surprise(self, batch: Estimate) -> Array:
+        move = self.pilot.point - self.tally.point
+        return (batch.mean - self.tally.mean)[:-1] - self.pilot.slope @ move
+
     def _is_surprising(self, batch: Estimate) -> bool:
         """Whether a fresh batch refutes the model that the earlier ones gave."""
         tally, yardstick = self.tally, self.yardstick
-        surprise = (batch.mean - tally.mean)[:-1] - self.pilot.slope @ (
-            self.pilot.point - tally.point
-        )
         noise = yardstick.noise(1 / (1 / batch.count + 1 / tally.count))
         allowance = max(0.1 * self.run.tol, 1e-8) + (0.05 if self.random.kinked else 0.0)
-        return yardstick.size(surprise) > 3 * noise + allowance
+        return yardstick.size(self._surprise(batch)) > 3 * noise + allowance

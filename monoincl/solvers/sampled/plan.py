@@ -6,10 +6,10 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.driver import Answer, Run, Stop
 from monoincl.solvers.gauge import Gauge
-from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled.averaging import Averaging
 from monoincl.solvers.sampled.batches import Sampler
+from monoincl.solvers.sampled.bias import Bias
 from monoincl.solvers.sampled.local_model import LocalModel
 from monoincl.solvers.sampled.surrogate import Surrogate
 from monoincl.solvers.sampled.yardstick import probed_sizes
@@ -20,18 +20,19 @@ _LARGEST_MODELLED, _MANY_KINKED = 400, 60
 
 
 def solve_sampled(run: Run, pieces: Auto) -> str:
-    sampler, inspector = Sampler(run), Inspector(run.program)
+    sampler = Sampler(run)
+    bias = Bias(sampler)
     start = _feasible_start(sampler, pieces)
     run.best = Answer(start, np.zeros(start.size), sampled_value=np.nan)
     if not (pieces.local_model and _suits_a_local_model(sampler, start)):
         run.pieces_used["averaging"] = None
-        return Averaging(sampler, start, pieces).solve()
+        return Averaging(sampler, start, pieces, bias).solve()
     run.pieces_used["local_model"] = None
-    model = LocalModel(sampler, start, pieces, inspector)
+    model = LocalModel(sampler, start, pieces, bias)
     if status := model.solve():
         return status
     run.pieces_used["averaging"] = None
-    averaging = Averaging(sampler, run.best.point, pieces)
+    averaging = Averaging(sampler, run.best.point, pieces, bias)
     if not model.pilot.sizes.jagged:
         # Newton steps may have failed only for being too far from the solution.
         if status := averaging.approach():

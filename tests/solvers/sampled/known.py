@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import monoincl as mi
 

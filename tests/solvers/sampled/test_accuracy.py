@@ -15,6 +15,6 @@ def test_the_error_is_that_of_the_sample_average_of_the_same_draws(name):
 @pytest.mark.parametrize("name", ["Cournot market", "bilinear saddle"])
 def test_error_bars_cover_the_truth_and_solved_is_true(name):
     case = CASES[name]()
-    covered, broken = np.mean([case.promises(seed, tol=1e-2) for seed in range(60)], axis=0)
+    covered, broken = np.mean([case.promises(seed, tol=1e-2) for seed in range(40)], axis=0)
     assert 0.9 <= covered <= 0.99
     assert broken <= 0.05

@@ -92,6 +92,16 @@ def test_the_multiplier_of_a_sampled_constraint():
     assert result[service] == pytest.approx(5, rel=2e-2)
 
 
+@pytest.mark.parametrize("power", [0.5, 1.0])
+def test_the_bias_of_small_calls_does_not_reach_the_answer(power):
+    x, truth = cp.Variable(3), np.array([1.0, 2.0, 3.0])
+    simulator = mi.oracle(x, lambda x, rng, n: x - truth + rng.normal(0, n**-0.5, 3) + 5 / n**power)
+    problem = mi.Inclusion(simulator)
+    assert problem.solve(seed=0)[x] == pytest.approx(truth, abs=0.015)
+    with pytest.warns(mi.ConvergenceWarning):
+        assert problem.solve(AVERAGING, seed=0, max_samples=500_000).status == "sample_limit"
+
+
 def test_a_concave_cost_with_a_kink_is_refused():
     x, y, xi = cp.Variable(bounds=[-1, 2]), cp.Variable(), mi.Random(stats.norm(1, 1))
     players = [mi.Player(x, E(-xi * x * x + 0.1 * cp.abs(x - xi))), mi.Player(y, y**2)]

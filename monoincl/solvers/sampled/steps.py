@@ -1,0 +1,59 @@
+"""The steps of the averaging plan, one for each coordinate."""
+
+import numpy as np
+
+from monoincl.numerics.matrices import Array
+from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.pieces import Auto
+from monoincl.solvers.sampled.tail import Window
+
+
+class Steps:
+    def __init__(self, gauge: Gauge, pieces: Auto) -> None:
+        self.pieces, self.labels = pieces, gauge.model.T.shared_steps
+        self.floor = 0.3 * gauge.size(gauge.center) * gauge.units
+        self.lengths: Array = 0.5 * gauge.units**2
+        if not pieces.scaling:
+            self.lengths = np.full(self.lengths.size, self.lengths.min())
+        self.jumps, self.peak, self.excess, self.travelled, self.net = np.zeros(
+            (5, self.floor.size)
+        )
+        self.seen = 0
+
+    def scale(self, factor: Array | float) -> None:
+        self.lengths = self.lengths * (factor if self.pieces.step_growth else np.minimum(factor, 1))
+
+    def raise_to(self, least: Array) -> None:
+        if self.pieces.scaling:
+            self.lengths = np.maximum(self.lengths, self._by_group(least))
+
+    def watch(self, point: Array, move: Array, change: Array) -> None:
+        """The universal rule of Bach and Levy (2019), for values that jump by `change`.
+
+        Steps that changed with every value would bias the average, so small changes wait.
+        """
+        self.seen += 1
+        self.travelled += np.abs(move)
+        self.net += move
+        self.jumps += (change**2 - self.jumps) / min(self.seen, 100)
+        self.peak = np.maximum(0.9995 * self.peak, np.abs(change))
+        throws = self.lengths * change / (0.5 * (np.abs(point) + self.floor))
+        self.excess += np.minimum(self._by_group(throws**2), 400)
+        due = self.excess > 1
+        self.scale(1 / np.sqrt(1 + self.excess * due))
+        self.excess[due] = 0.0
+
+    def review(self, point: Array, window: Window, aim: float) -> None:
+        """Long steps follow the noise quickly, but scatter the iterates by more than `aim`."""
+        straight = self._by_group(np.abs(self.net)) > 0.9 * self._by_group(self.travelled)
+        scatter = window.coming_scatter(self.lengths * self.jumps / 4)
+        scattered = self._by_group(scatter > max(aim, 0.2 * window.drift)) > 0
+        sluggish = self._by_group(window.sluggish(0.1 * aim)) > 0.5
+        growth = np.select([straight, scattered, sluggish], [1.5, 0.7, 1.3], 1.0)
+        # A cliff that was met once must not throw the point farther out the next time.
+        throw = self._by_group(self.lengths * self.peak / (np.abs(point) + self.floor))
+        self.scale(np.where(throw > 0.3, np.minimum(growth, 1.0), growth))
+        self.travelled[:] = self.net[:] = 0.0
+
+    def _by_group(self, values: Array) -> Array:
+        return (np.bincount(self.labels, values) / np.bincount(self.labels))[self.labels]
