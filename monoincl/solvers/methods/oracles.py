@@ -22,7 +22,7 @@ from monoincl.solvers.start import finite_start
 
 # The share of the budget of draws that may go into estimating constants.
 _SHARE_FOR_CONSTANTS = 0.1
-_FIRST_TIMED_BATCH = 1024
+_FIRST_TIMED_CALL, _CALLS_OF_A_SIMULATOR = 64, 16
 _LARGEST_FUSED = 30
 
 
@@ -60,13 +60,14 @@ class Oracles:
 
     def _mean(self, sampler: Sampler, point: Array, count: int) -> Array:
         run = self._run
-        timed = run.options.time_limit is not None and sampler.random.simulators
-        if not timed or count > run.draws_left:
+        if run.options.time_limit is None or count > run.draws_left:
             return sampler.mean(point, count)
-        # A simulator cannot be interrupted, so no call is long beside the time already spent.
+        # A user's function cannot be interrupted, so no call is long beside the time already spent.
         total, left = np.zeros(point.size + 1), count
+        calls = _CALLS_OF_A_SIMULATOR if sampler.random.simulators else 1
         while left:
-            part = min(left, max(_FIRST_TIMED_BATCH, 2 * run.samples))
+            run.check_time()
+            part = min(left, calls * max(_FIRST_TIMED_CALL, run.samples // 8))
             total += part / count * sampler.mean(point, part)
             left -= part
         return total

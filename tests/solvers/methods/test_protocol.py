@@ -147,13 +147,14 @@ def test_the_draws_for_constants_are_counted_and_within_the_budget(budget, simul
     assert result.iterations > 20 or budget < 1000
 
 
+@pytest.mark.parametrize("seconds", [1e-6, 1e-3])
 @pytest.mark.parametrize("simulated", [False, True])
-def test_the_time_limit_holds_within_a_long_batch(simulated, monkeypatch):
-    """On a clock that moves a microsecond for each draw."""
+def test_the_time_limit_holds_within_a_long_batch(simulated, seconds, monkeypatch):
+    """On a clock that moves by `seconds` for each draw."""
     clock, x = [time.perf_counter()], cp.Variable()
 
     def draw(rng, n):
-        clock[0] += 1e-6 * n
+        clock[0] += seconds * n
         return rng.standard_normal(n)
 
     if simulated:
@@ -162,7 +163,7 @@ def test_the_time_limit_holds_within_a_long_batch(simulated, monkeypatch):
         V = mi.field(x, x - mi.expectation(mi.Random(draw, shape=())))
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     result = mi.Inclusion(V).solve(mi.SFBF(0.2, 10**12), tol=0, time_limit=1, seed=0)
-    assert result.status == "time_limit" and result.samples < 1.2e6
+    assert result.status == "time_limit" and result.seconds < 1.2
 
 
 def test_the_history_is_measured_on_demand_and_takes_none_of_the_runs_draws():
