@@ -34,9 +34,8 @@ def balanced_logarithms(
         logs += found[:, None]
         logs *= pattern
     else:
-        logs = pattern.data * (
-            logs.data + found[logs.indices] + np.repeat(found, np.diff(logs.indptr))
-        )
+        rows = np.repeat(found, np.diff(matrix.indptr))
+        logs = pattern.data * (logs.data + found[matrix.indices] + rows)
     return found, float(max(logs.max(initial=0), -logs.min(initial=0)))
 
 

@@ -135,7 +135,7 @@ class Factorizer:
         cells = degrees.size * left
         blocks_are_dense = degrees.sum() > mx.DENSE_SHARE * cells
         forming = (_FLOP * left + 3) * cells if blocks_are_dense else 2 * degrees @ degrees
-        cost = _dense_cost(left) + forming + 20 * degrees.size
+        cost = _dense_cost(int(left)) + forming + 20 * degrees.size
         if cost < self.cost and degrees.size:
             self.cost, self.fill = cost, left**2 + 2 * degrees.sum()
             self._plan = partial(_Reduced, first=first)

@@ -6,6 +6,7 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
 from monoincl.solvers.driver import Answer, Run
+from monoincl.solvers.exact.existence import Evidence
 from monoincl.solvers.exact.search import Search
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
@@ -41,7 +42,7 @@ def _solve_exact(run: Run, pieces: Auto) -> str:
         return search.status
     if search.refutation.ray and not _ray_counts(program, search, inspector):
         return "diverged"
-    run.evidence = search.refutation.told(_culprits(program, search.refutation.involved))
+    run.evidence = search.refutation.told(_culprits(program, search.refutation))
     return "no_solution"
 
 
@@ -71,10 +72,13 @@ def _linear_rows(program: Program) -> Array:
     return linear
 
 
-def _culprits(program: Program, involved: Array) -> str:
-    """A sentence that names the variables or the constraints at these coordinates."""
+def _culprits(program: Program, evidence: Evidence) -> str:
+    """A sentence that names the constraints and the variables at fault."""
     labels = {placed.dual: placed.label for placed in program.placements if placed.dual}
-    blocks = [b for b, at in program.layout.starts.items() if involved[at : at + b.size].any()]
-    names = list(dict.fromkeys(f"`{labels.get(block.name, block.name)}`" for block in blocks[:5]))
-    more = f" and {len(blocks) - 5} more" if len(blocks) > 5 else ""
-    return f" It involves {', '.join(names)}{more}." if names else ""
+    starts = program.layout.starts
+    names = [b.name for b in starts if evidence.involved[starts[b] : starts[b] + b.size].any()]
+    names.sort(key=lambda name: name not in labels)
+    role = "the constraints on " if evidence.infeasible else ""
+    told = [f"`{labels[name]}`" if name in labels else f"{role}`{name}`" for name in names[:5]]
+    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return f" It involves {', '.join(dict.fromkeys(told))}{more}." if names else ""

@@ -48,8 +48,8 @@ class Contradiction:
         noise = _CANCELLED * max(1.0, np.abs(center).max())
         return form, mx.transpose(matrix), form.value(center) - matrix @ center, noise
 
-    def find(self, work: float, least_margin: float) -> tuple[Array, float] | None:
-        """The weight of each row and the relative margin, if `work` is enough to find them."""
+    def find(self, work: float, least_margin: float) -> tuple[Array, Array, float] | None:
+        """Masks of the rows used and of the entries whose limits are, and the relative margin."""
         if self.decided:
             return None
         model = self.gauge.model
@@ -65,10 +65,15 @@ class Contradiction:
             for noise in (1e-13, 1e-10, 1e-7) if weights.any() else ():
                 margin = self._margin(kept := self._sharpened(weights * (np.abs(weights) > noise)))
                 if margin > max(least_margin, _LEAST_MARGIN):
-                    return kept[: model.size], margin
+                    return kept[: model.size] != 0, self._limited(kept), margin
             decided &= finished
         self.decided = decided
         return None
+
+    def _limited(self, weights: Array) -> Array:
+        (form, transposed, *_), size = self._system, self.gauge.model.size
+        bounded = np.abs(transposed @ weights) > _CANCELLED * (abs(transposed) @ np.abs(weights))
+        return bounded[:size] | (abs(form.columns) @ np.abs(weights[size:]) > 0)
 
     def _weights(self, rows: Array, pivots: int) -> tuple[Array, bool]:
         from scipy.optimize import linprog

@@ -43,13 +43,13 @@ class Existence:
         found = self._contradiction.find(work, least_margin)
         if found is None:
             return None
-        involved = found[0] != 0
+        involved, limited, margin = found
         if not (involved & ~self.model.is_dual).any():
-            reason = f"a weighted sum of them fails at every point, by {found[1]:.2g} of its terms"
-            return Evidence(involved, True, reason, ray=False)
+            reason = f"a weighted sum of them fails at every point, by {margin:.2g} of its terms"
+            return Evidence(involved | limited & ~self.model.is_dual, True, reason, ray=False)
         reason = (
             "there is a direction that no constraint stops, and along which V points backward at "
-            f"every point, by {found[1]:.2g} of its terms"
+            f"every point, by {margin:.2g} of its terms"
         )
         return Evidence(involved & ~self.model.is_dual, False, reason, ray=False)
 
@@ -108,7 +108,7 @@ class Existence:
         rounding = 4e-16 * self.gauge.rows(point, candidate.element)[1]
         radius = np.linalg.norm(point / units)
         length = np.linalg.norm((np.abs(residual) + rounding) * units)
-        return -residual @ point / radius, rounding @ np.abs(point) / radius, float(length)
+        return -residual @ point / radius, float(rounding @ np.abs(point) / radius), float(length)
 
     def _keeps_pushing(self, candidate: Candidate, push: float) -> bool:
         """On the way to a solution that is merely far, the push fades or turns round."""

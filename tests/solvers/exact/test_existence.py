@@ -67,6 +67,8 @@ def test_small_programs(table, name):
 def test_the_warning_names_the_culprit():
     with pytest.warns(mi.ConvergenceWarning, match="unbounded.*`x`"):
         mi.minimize(x + y**2).solve()
+    with pytest.warns(mi.ConvergenceWarning, match="infeasible.*<= 1`.*constraints on `x`"):
+        mi.minimize(x, [x + y >= 3, x + 2 * y <= 1, x >= 0, y >= 0]).solve()
 
 
 def test_first_order_steps_find_the_evidence_too():
