@@ -62,6 +62,7 @@ class Tape:
         for slot in _slots(leaves):
             widths.append(_place(slot, len(widths), places))
         self.stages: list[Stage] = []
+        self._latest: tuple[Array, Matrix] | None = None
         self._curved: set[int] = set()
         self.floats_per_draw = sum(widths[1:])
         for contracts, group in _alike(atoms):
@@ -119,7 +120,16 @@ class Tape:
         return sum((link.absolute @ np.abs(values[s]) for s, link in links), np.zeros(self.size))
 
     def jacobian(self, point: Array) -> Matrix:
-        """Raises `TooDense` where it would be too large, or where a kernel has none."""
+        """Raises `TooDense` where it would be too large, or where a kernel has none.
+
+        The latest one is kept, and must not be written to.
+        """
+        latest = self._latest
+        if latest is None or not (self.affine or np.array_equal(latest[0], point)):
+            latest = self._latest = point.copy(), self._jacobian(point)
+        return latest[1]
+
+    def _jacobian(self, point: Array) -> Matrix:
         values = [point]
         chains: list[Matrix] = [None]
         for stage in self.stages:

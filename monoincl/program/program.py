@@ -34,14 +34,10 @@ class Deterministic:
         self.size, self.affine = resolvent.size, tape.affine
         self.V: Callable[[Array], Array] = tape if tape.stages else tape.affine_function()
         self.offset = tape.output.offset
-        self._latest: tuple[Array, Matrix] | None = None
 
     def jacobian(self, point: Array) -> Matrix:
         """Raises `TooDense` where there is none to be had."""
-        latest = self._latest
-        if latest is None or not (self.affine or np.array_equal(latest[0], point)):
-            latest = self._latest = point, self.tape.jacobian(point)
-        return latest[1]
+        return self.tape.jacobian(point)
 
     def magnitude(self, point: Array) -> Array:
         """For each row of ``V``, the size of its terms other than the linear ones."""
