@@ -15,7 +15,7 @@ def balanced_logarithms(
     matrix: Matrix, forces: Array, hints: Array, is_dual: Array
 ) -> tuple[Array, float]:
     """The a that, with some b, brings ``log matrix_ij + a_i + a_j``, ``log force_i + a_i + b`` and
-    ``log hint_i - a_i + b`` closest to zero, and the matrix's largest miss.
+    ``log hint_i - a_i + b`` closest to zero, and the worst row's mean miss.
 
     The matrix is symmetric and nonnegative. Zeros are left out.
     """
@@ -26,7 +26,8 @@ def balanced_logarithms(
         pattern.data, logs.data = _logarithms(matrix.data)
     pushed, force_logs = (_FORCE_WEIGHT * part for part in _logarithms(forces))
     hinted, hint_logs = (_HINT_WEIGHT * part for part in _logarithms(hints))
-    diagonal = np.append(pattern.sum(axis=1) + pushed + hinted, pushed.sum() + hinted.sum()) + 1e-10
+    counts = pattern.sum(axis=1)
+    diagonal = np.append(counts + pushed + hinted, pushed.sum() + hinted.sum()) + 1e-10
     right = -np.append(logs.sum(axis=1) + force_logs - hint_logs, (force_logs + hint_logs).sum())
     found = np.clip(_solved(pattern, pushed - hinted, diagonal, right, is_dual)[:-1], -200, 200)
     if mx.is_dense(matrix):
@@ -35,8 +36,8 @@ def balanced_logarithms(
         logs *= pattern
     else:
         rows = np.repeat(found, np.diff(matrix.indptr))
-        logs = pattern.data * (logs.data + found[matrix.indices] + rows)
-    return found, float(max(logs.max(initial=0), -logs.min(initial=0)))
+        logs.data = pattern.data * (logs.data + found[matrix.indices] + rows)
+    return found, float((abs(logs).sum(axis=1) / np.maximum(counts, 1)).max())
 
 
 def _logarithms(values: Array) -> tuple[Array, Array]:

@@ -163,7 +163,7 @@ def refined(solve: Solve, product: Callable[[Array], Array], right: Array) -> Ar
     """Refinement by conjugate residuals, which also undoes a regularization in a few steps."""
     solution = solve(right)
     error = right - product(solution)
-    enough, left = 1e-22 * (right @ right), error @ error
+    enough, left = 1e-19 * (right @ right), error @ error
     basis: list[tuple[Array, Array]] = []
     while left > enough and len(basis) < 6:
         move = solve(error)

@@ -112,7 +112,7 @@ def _with_rows_of(resolvent: BlockResolvent, both: Matrix, data: Data) -> tuple[
 def _fitted(both: Matrix, data: Data) -> Array:
     """Logarithms of units. Negligible entries and outlying data must not drag the fit along."""
     logs, misfit = balanced_logarithms(both, data.forces, data.hints, data.is_dual)
-    if misfit > np.log(_OUTLIER):
+    if misfit > np.log(100):
         both = _without_negligible(both)
         logs = balanced_logarithms(both, data.forces, data.hints, data.is_dual)[0]
     kept = np.array([data.forces, data.hints]) > 0

@@ -12,6 +12,9 @@ from monoincl.solvers.exact.box_form import BoxForm
 _REGULARIZATION = 1e-10
 _ITERATIONS = 150
 
+Change = tuple[Array, Array, Array]  # of the point, the slacks and the prices
+Direction = Callable[[Array], Change]
+
 
 class InteriorPoint:
     """Each finite bound has a slack and a price, and their products are driven to zero."""
@@ -53,7 +56,8 @@ class InteriorPoint:
             reached = (self.slacks + length * slacks) @ (self.prices + length * prices)
             centering = min(reached / products.sum(), 1.0) ** 3 if mean else 0.0
             target = centering * mean - products - min(1.0, 4 * length**2) * slacks * prices
-            length = self._advance(direction(target), max(recent[-3:]), 2)
+            change = self._corrected(direction, target, centering * mean)
+            length = self._advance(change, max(recent[-3:]), 2)
             if not length:
                 length = self._advance(direction(0.5 * mean - products), max(recent[-3:]), 30)
             short_steps = short_steps + 1 if length < 1e-3 else 0
@@ -98,19 +102,37 @@ class InteriorPoint:
             np.linalg.norm(self._imbalance(value, prices)) + np.linalg.norm(slacks * prices)
         )
 
-    def _newton_system(self) -> Callable[[Array], tuple[Array, Array, Array]]:
+    def _newton_system(self) -> Direction:
         """A function from the wanted change of each product to the changes that bring it about."""
         weights = np.where(self.free, self._spread(self.prices / self.slacks), 1e40)
         imbalance = self._imbalance(self.value, self.prices)
         solve = self._factorized(weights)
 
-        def direction(target: Array) -> tuple[Array, Array, Array]:
+        def direction(target: Array) -> Change:
             right = self._spread(self.signs * target / self.slacks) - imbalance
             move = refined(solve, lambda v: self.system.product(v) + weights * v, right) * self.free
             slacks = self.signs * move[self.at]
             return move, slacks, (target - self.prices * slacks) / self.slacks
 
         return direction
+
+    def _corrected(self, direction: Direction, target: Array, goal: float) -> Change:
+        """Gondzio's correctors lengthen the step, where a solve costs far less than the factors."""
+        change = direction(target)
+        length = self._room(*change[1:])
+        for _ in range(int(min(self.factorizer.cost / (10 * self.factorizer.fill + 3e6), 3))):
+            if length > 0.9:
+                break
+            longer = min(1.0, 1.5 * length + 0.15)
+            products = (self.slacks + longer * change[1]) * (self.prices + longer * change[2])
+            target = target + np.maximum(
+                np.clip(products, goal / 10, 10 * goal) - products, -10 * goal
+            )
+            trial = direction(target)
+            if not (room := self._room(*trial[1:])) > 1.02 * length:
+                break
+            change, length = trial, room
+        return change
 
     def _factorized(self, weights: Array) -> Solve:
         """Without pivoting, a slight regularization can lose all digits. Then it is raised."""
@@ -130,7 +152,7 @@ class InteriorPoint:
         )
         return 1 / fastest if fastest > 0 else np.inf
 
-    def _advance(self, change: tuple[Array, Array, Array], merit: float, tries: int) -> float:
+    def _advance(self, change: Change, merit: float, tries: int) -> float:
         """Take as much of the step as is safe, and return that share."""
         form, length = self.form, min(1.0, 0.99 * self._room(*change[1:]))
         for _ in range(tries):

@@ -80,17 +80,16 @@ class Search(Standing):
             yield from self._from_warm_start()
         if self._settled:
             yield from self._finish_if_solved()
-        stored = 0 if self.gauge.jacobian is None else mx.stored(self.gauge.jacobian)
+        # Merely planning a large sparse factorization costs as much as many steps.
+        jacobian = self.gauge.jacobian
+        stored = 0 if jacobian is None or mx.is_dense(jacobian) else mx.stored(jacobian)
         work, running = 0.0 if stored < 50_000 else 100.0 * stored, None
         for turn in itertools.count():
             earlier = self.best.residual
-            if work:
+            for share in filter(None, self._shares(work, turn)):
                 if running is None or self._has_new_scaling():
                     running = self._first_order(factorize=turn > 0)
-                yield from self._first_order_turn(running, work)
-            if turn == 0 and (head_start := self._head_start()):
-                running = running or self._first_order(factorize=False)
-                yield from self._first_order_turn(running, head_start)
+                yield from self._first_order_turn(running, share)
             before, spent = self.best.residual, self._spent
             if self._newton_cost < np.inf:
                 yield from self._newton_turn(turn)
@@ -118,12 +117,15 @@ class Search(Standing):
         # Each step solves its model outright, so a short one bounds the error with no more digits.
         yield from self._newton(priced, patience=3, grace=1, polish=0.5)
 
-    def _head_start(self) -> float:
-        """Work for first-order steps before Newton's. Interior points gain nothing from it."""
-        cost = self._newton_cost
+    def _shares(self, work: float, turn: int) -> Iterator[float]:
+        """First-order work, with a head start on costly Newton steps. Interior points gain least."""
+        yield work
+        if turn or self._newton_cost == np.inf:
+            return
         if self.model.T.polyhedron is not None:
-            return 3 * cost if 10 * _CHEAP < cost < np.inf else 0.0
-        return 60 * cost if _CHEAP < cost < np.inf else 0.0
+            yield 2 * self._newton_cost * (self._newton_cost > 10 * _CHEAP)
+        elif self._newton_cost > _CHEAP:
+            yield from (count * self._newton_cost for count in (3, 7, 20))
 
     @property
     def _allowance(self) -> float:
@@ -253,7 +255,7 @@ class Search(Standing):
         return cost if cost < 3e10 else np.inf
 
     def _newton_turn(self, turn: int) -> Progress:
-        if turn:
+        if turn or self._spent and self.model.T.polyhedron is None:
             self._has_new_scaling()
         if self.model.T.polyhedron is not None:
             if turn < 3 and not self._suffices:
@@ -268,7 +270,8 @@ class Search(Standing):
         start = np.zeros(self.model.size) if self.model.affine else self.latest.point
         points = InteriorPoint(BoxForm(self.gauge), self._factorizer, start, caution)
         priced = ((self.stepped(point), self._newton_cost) for point in points)
-        yield from self._newton(priced, patience=25, grace=3)
+        polish = POLISH if self._newton_cost < 10 * _CHEAP else 0.1
+        yield from self._newton(priced, patience=25, grace=3, polish=polish)
         if points.outgrown and caution == 1 and self.model.affine and not self.within_tol:
             self._refute(self._existence.by_contradiction(self._allowance))
             yield from self._interior_points(1e6)
