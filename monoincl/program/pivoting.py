@@ -28,7 +28,7 @@ class Tableau:
     def __init__(
         self, hessian: Array, costs: Array, matrix: Array, sides: Array, equal: Array
     ) -> None:
-        read = np.vstack([costs, sides]).any(axis=0)
+        read = np.abs(np.vstack([costs, sides])).sum(axis=0) > 0
         read[-1] = True
         self.used = np.flatnonzero(read[:-1])
         columns, rows = _equilibration(hessian, matrix)

@@ -52,7 +52,8 @@ class RandomPart:
         if count <= self.chunk:
             return self.mean(point, self.draw(rng, count), rng, count)
         sizes = np.diff(np.append(np.arange(0, count, self.chunk), count))
-        return sum(size / count * self.estimate(point, rng, int(size)) for size in sizes)
+        means = (size / count * self.estimate(point, rng, int(size)) for size in sizes)
+        return sum(means, np.zeros(self.tape.size))
 
     @cached_property
     def touched(self) -> Array:

@@ -38,7 +38,7 @@ def timed(function, repeats=3):
 
 
 def race(work, seconds, peer, peer_seconds, *, speedup, accurate):
-    """A figure for "at least `speedup` times as fast as `peer`". Below 1, it allows being slower."""
+    """A figure for "at least `speedup` times as fast as `peer`". Below 1, it may be slower."""
     ratio = peer_seconds / seconds
     ours = f"{seconds:.3g} s, {_in_words(ratio)}" + ("" if accurate else ", not accurate enough")
     target = "no slower" if speedup == 1 else _in_words(speedup)

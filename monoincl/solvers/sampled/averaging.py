@@ -19,7 +19,7 @@ from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.steps import Steps
 from monoincl.solvers.sampled.surrogate import FixedSample, Surrogate
 from monoincl.solvers.sampled.tail import Tail, Window
-from monoincl.solvers.sampled.yardstick import Yardstick, probed_sizes
+from monoincl.solvers.sampled.yardstick import probed_sizes
 
 _LARGEST_IMPLICIT = 500
 _NEAR = 0.03
@@ -54,10 +54,6 @@ class Averaging:
         self.value = self.previous = self._forward_part(start, base)
         self.tail, self.turn, self.ratio = Tail(), 0, 0.0
         self._probe(start)
-        if self.sizes.jagged and self.implicit:
-            # Beside a kink the probes ask for steps too short to travel along it.
-            rows = Yardstick(self.sizes, start, 0 * start, base.deviations).rows
-            self.steps.raise_to(0.3 * np.abs(start) / rows * random.touched)
 
     def approach(self) -> str | None:
         """None once the answer is near, or after a part of the budget."""
@@ -104,7 +100,7 @@ class Averaging:
     def _probe(self, point: Array) -> None:
         price = self.probe_count * (10 if self.random.simulators else 2)
         if self.turn == 0 or self.run.draws_left > price:
-            parts = self.sampler.kept(self.probe_count, 8)
+            self.probes = parts = self.sampler.kept(self.probe_count, 8)
             base = self.sampler.again(parts, [point])[0]
             self.sizes = probed_sizes(self.sampler, parts, point, base)
             self.sizes.jagged |= self.jagged
@@ -189,6 +185,8 @@ class Averaging:
         )
         self.window = min(windows, key=lambda window: window.answer.residual)
         self.run.best = self.window.answer
+        shift = self.sampler.value_shift(self.probes, [self.window.tally], self.run.best.point)
+        self.run.best.sampled_value += shift
         if self.bias:
             # The window's first batches were about a quarter as large.
             offset = self.bias.of_batch(self.batch / 4)

@@ -12,6 +12,7 @@ from monoincl.graph.tape import Draws
 from monoincl.numerics.matrices import Array
 from monoincl.program.random_part import RandomPart
 from monoincl.solvers.driver import Run, Stop
+from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.workers import Workers
 
 _GROUPS, _FINE_GROUPS = 32, 224
@@ -134,6 +135,14 @@ class Sampler:
         estimate = self.if_feasible(parts, point)
         return np.full(point.size, np.nan) if estimate is None else estimate.mean[:-1]
 
+    def value_shift(self, parts: Sequence[Part], visits: Sequence[Tally], point: Array) -> float:
+        """By how much the objective's random part at `point` exceeds its mean over `visits`."""
+        if self.random.simulators:
+            return 0.0
+        here, *there = self.again(parts, [point, *(visit.point for visit in visits)])
+        mean = np.average([one.mean[-1] for one in there], weights=[v.count for v in visits])
+        return float(here.mean[-1] - mean)
+
     def single_deviations(self, parts: Sequence[Part], point: Array) -> Array:
         """More deviations from kept parts, because a few would give rough error bars."""
         rows = []
@@ -148,9 +157,12 @@ class Sampler:
         return (groups.mean(axis=1) - values.mean(axis=0))[:_FINE_GROUPS] * np.sqrt(width)
 
     def fresh(self, point: Array, count: int, pieces: int) -> Estimate:
+        return self.fresh_at([point], count, pieces)[0]
+
+    def fresh_at(self, points: Sequence[Array], count: int, pieces: int) -> list[Estimate]:
         if count > self.run.draws_left:
             raise Stop("sample_limit")
-        return self._estimates(self.parts(count, pieces), [point], local=False, charge=True)[0]
+        return self._estimates(self.parts(count, pieces), points, local=False, charge=True)
 
     def mean(self, point: Array, count: int) -> Array:
         """A fresh batch mean, at the least overhead."""
@@ -170,6 +182,7 @@ class Sampler:
                 counts.append(part.count)
                 yield part, points
 
+        results: Iterator[Array]
         if local or self._workers is None:
             results = (part_sums(self.random, task, self.run.check_time) for task in tasks())
         else:

@@ -44,7 +44,7 @@ class LocalModel:
             if size > held:
                 pilot.buffer += self.sampler.kept(size - held, 16 if simulated else 2)
             fitted, base = pilot.fit(final=final), pilot.base
-            self.tally = Tally.of(base.count, pilot.point, base.mean)
+            self.visits = [Tally.of(base.count, pilot.point, base.mean)]
             self.deviations = base.deviations
             if fitted:
                 self.bias.measure(pilot.point)
@@ -64,6 +64,10 @@ class LocalModel:
             elif final or pilot.is_stuck():
                 return self._give_up()
             size *= 4
+
+    @property
+    def tally(self) -> Tally:
+        return statistics.pooled(self.visits)
 
     def _capacity(self) -> int:
         if self.random.simulators:
@@ -101,20 +105,22 @@ class LocalModel:
         bias += 0.0 if offset is None else yardstick.size(offset)
         self.noise, self.doubt = yardstick.noise(tally.count), bias + step
         noises = deviations[:, :-1] / np.sqrt(tally.count)
+        if pilot.sizes.jagged and pilot.left > 0.5:
+            # What the pilot could not remove shows how coarse the kinks are.
+            noises = noises + np.outer((-1.0) ** np.arange(len(noises)), 2 * pilot.residual)
         run.best = Answer(
             point,
             found.element,
             max(bias + float(np.hypot(self.noise, step)), statistics.unseen_events(tally.count)),
-            tally.mean[-1] - tally.covariance.sum() / 2,
+            tally.mean[-1],
             yardstick.value_error(tally.count),
             lambda: answer_errors(gauge, point, found.element, noises),
         )
         solved = run.best.residual <= run.tol > 0
         if solved or not run.draws_left:
             self._inspect(gauge)
-            if self.random.tape.laws and not self.random.simulators:
-                there, here = self.sampler.again(pilot.buffer, [tally.point, point])
-                run.best.sampled_value += here.mean[-1] - there.mean[-1]
+            # Few draws serve, since common ones leave little noise in a difference.
+            run.best.sampled_value += self.sampler.value_shift(pilot.buffer[:4], self.visits, point)
         run.tick(point, run.best.residual)
         return solved
 
@@ -138,11 +144,11 @@ class LocalModel:
                 self.deviations = self.deviations[-statistics.KEPT_DEVIATIONS :]
             visit = Tally.of(size, pilot.point, batch.mean)
             if self._is_surprising(batch):
-                self.tally, doubts = visit, doubts + 3
+                self.visits, doubts = [visit], doubts + 3
                 pilot.linearize(pilot.on_buffer(pilot.point), np.zeros(pilot.point.size))
                 pilot.damping = max(10 * pilot.damping, 1e-3)
             else:
-                self.tally += visit
+                self.visits.append(visit)
             if self._conclude():
                 return "solved"
             doubtful = self.doubt > max(3 * self.noise, 0.5 * run.tol, 1e-8)
@@ -161,7 +167,7 @@ class LocalModel:
             # A bias that shrinks faster than assumed shows in how little the batches differ.
             noise = statistics.spread(self.deviations)[:-1] / np.sqrt(size)
             seen = (np.abs(self._surprise(batch)) + noise) / (np.sqrt(2) - 1)
-            self.tally = Tally.of(size, pilot.point, batch.mean)
+            self.visits = [Tally.of(size, pilot.point, batch.mean)]
             if self._conclude(np.minimum(self.bias.of_batch(size), seen)):
                 return "solved"
         return "sample_limit"

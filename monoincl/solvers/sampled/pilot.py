@@ -16,7 +16,7 @@ from monoincl.solvers.sampled.surrogate import Surrogate
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick, probed_sizes
 
 _STEPS, _SETBACKS, _SETBACKS_AT_KINKS = 60, 20, 10
-_PUSHES = 12
+_PUSHES, _FEW_ENTRIES = 12, 12
 _LEAST_DAMPING = 1e-9
 
 
@@ -93,7 +93,14 @@ class Pilot:
             self._probe()
         self.damping, self.brakes = min(self.damping, 1e-6), []
         noise = max(self.yardstick.noise(self.base.count), 1e-2 * self.run.tol, 1e-10)
-        return self.yardstick.known(self.residual) <= tolerable * noise
+        self.left = self.yardstick.known(self.residual) / noise
+        if self.sizes.jagged and self.suits_cutting_planes():
+            return self.left <= max(1.0, self.run.tol / noise)
+        return self.left <= tolerable
+
+    def suits_cutting_planes(self) -> bool:
+        sampled_duals = (self.certain.is_dual & self.random.touched).any()
+        return not (self.random.simulators or sampled_duals or self.active.size > _FEW_ENTRIES)
 
     def on_buffer(self, point: Array) -> Estimate:
         estimate = self.sampler.again(self.buffer, [point])[0]

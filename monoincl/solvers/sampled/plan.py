@@ -10,6 +10,7 @@ from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled.averaging import Averaging
 from monoincl.solvers.sampled.batches import Sampler
 from monoincl.solvers.sampled.bias import Bias
+from monoincl.solvers.sampled.cutting_planes import CuttingPlanes
 from monoincl.solvers.sampled.local_model import LocalModel
 from monoincl.solvers.sampled.surrogate import Surrogate
 from monoincl.solvers.sampled.yardstick import probed_sizes
@@ -31,9 +32,14 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
     model = LocalModel(sampler, start, pieces, bias)
     if status := model.solve():
         return status
+    jagged = model.pilot.sizes.jagged
+    if jagged and model.pilot.suits_cutting_planes():
+        run.pieces_used["cutting_planes"] = None
+        if status := CuttingPlanes(model.pilot).solve():
+            return status
     run.pieces_used["averaging"] = None
     averaging = Averaging(sampler, run.best.point, pieces, bias)
-    if not model.pilot.sizes.jagged:
+    if not jagged:
         # Newton steps may have failed only for being too far from the solution.
         if status := averaging.approach():
             return status

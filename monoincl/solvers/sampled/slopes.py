@@ -104,7 +104,7 @@ class SlopeFinder:
         scale = base.count**-0.2 * spread(base.deviations)[:-1] + 0.7 * np.abs(residual)
         scale = np.maximum(scale + 1e-3 * np.abs(base.mean[:-1]), 1e-300)
         scale[self.is_dual] = np.inf
-        few = parts[: 1 + np.searchsorted(np.cumsum([p.count for p in parts]), _SEARCH_DRAWS)]
+        few = parts[: 1 + int(np.searchsorted(np.cumsum([p.count for p in parts]), _SEARCH_DRAWS))]
         base_of_few = base if len(few) == len(parts) else self.sampler.again(few, [point])[0]
         extent = (np.abs(self.basis) / reach).max(axis=1)
         first = 0.1 / extent if self.widths is None else self.widths

@@ -1,5 +1,6 @@
 """From measured noise to a bound on the residual that holds with 95% confidence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,10 @@ class Tally:
             rest * (self.covariance + share * move * change[:-1]) + share * other.covariance,
             rest * self.push + share * other.push,
         )
+
+
+def pooled(tallies: Sequence[Tally]) -> Tally:
+    return sum(tallies[1:], tallies[0])
 
 
 def spread(deviations: Array) -> Array:

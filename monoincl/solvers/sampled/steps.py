@@ -23,10 +23,6 @@ class Steps:
     def scale(self, factor: Array | float) -> None:
         self.lengths = self.lengths * (factor if self.pieces.step_growth else np.minimum(factor, 1))
 
-    def raise_to(self, least: Array) -> None:
-        if self.pieces.scaling:
-            self.lengths = np.maximum(self.lengths, self._by_group(least))
-
     def watch(self, point: Array, move: Array, change: Array) -> None:
         """The universal rule of Bach and Levy (2019), for values that jump by `change`.
 

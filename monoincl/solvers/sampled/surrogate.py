@@ -9,16 +9,15 @@ import numpy as np
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.factorization import Factorizer
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.program.program import Deterministic
 from monoincl.solvers.driver import Run
 from monoincl.solvers.exact.search import Search
 from monoincl.solvers.exact.semismooth import normal_system
-from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.gauge import Exact, Gauge
 from monoincl.solvers.pieces import Auto
 
 
-class _StandIn:
-    def __init__(self, certain: Deterministic) -> None:
+class StandIn:
+    def __init__(self, certain: Exact) -> None:
         self.certain, self.T = certain, certain.T
         self.size, self.is_dual = certain.size, certain.is_dual
 
@@ -26,10 +25,10 @@ class _StandIn:
         return self.certain.evaluation_cost() + 10_000
 
 
-class Surrogate(_StandIn):
+class Surrogate(StandIn):
     """The random part is replaced by ``value + slope (x - center)``."""
 
-    def __init__(self, certain: Deterministic, center: Array, value: Array, slope: Matrix) -> None:
+    def __init__(self, certain: Exact, center: Array, value: Array, slope: Matrix) -> None:
         super().__init__(certain)
         self.affine, self.center, self.value, self.slope = certain.affine, center, value, slope
 
@@ -58,14 +57,12 @@ class Surrogate(_StandIn):
         return search
 
 
-class FixedSample(_StandIn):
+class FixedSample(StandIn):
     """The random part is replaced by its mean over draws that stay the same."""
 
     affine = False
 
-    def __init__(
-        self, certain: Deterministic, mean: Callable[[Array], Array], forces: Array
-    ) -> None:
+    def __init__(self, certain: Exact, mean: Callable[[Array], Array], forces: Array) -> None:
         super().__init__(certain)
         self.mean, self.forces = mean, forces
 

@@ -1,6 +1,6 @@
 """The latest stretches of a run of iterates: their average, and how far to trust it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.solvers.driver import Answer
 from monoincl.solvers.gauge import Candidate
 from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.statistics import Tally
+from monoincl.solvers.sampled.statistics import Tally, pooled
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick
 
 _SHARES = (0.25, 0.55, 0.9)  # of all draws, for the averages that compete
@@ -30,7 +30,7 @@ class Tail:
         if len(self.stretches) > _KEPT:
             counts = np.array([stretch.count for stretch in self.stretches])
             at = int(np.argmin((counts[1:] + counts[:-1])[:-1]))
-            self.stretches[at : at + 2] = [_pooled(self.stretches[at : at + 2])]
+            self.stretches[at : at + 2] = [pooled(self.stretches[at : at + 2])]
 
     def candidates(self) -> list[list[Tally]]:
         behind = np.cumsum([stretch.count for stretch in reversed(self.stretches)])
@@ -50,7 +50,7 @@ class Window:
         affine: bool,
     ) -> None:
         self.stretches, self.sizes, self.affine = stretches, sizes, affine
-        self.tally = tally = _pooled(stretches)
+        self.tally = tally = pooled(stretches)
         found = settle(tally)
         self.yardstick = yardstick = Yardstick(sizes, found.point, found.element, deviations)
         self.noise, self.drift = yardstick.noise(tally.count), yardstick.size(tally.push)
@@ -64,7 +64,7 @@ class Window:
             found.point,
             found.element,
             max(bound, statistics.unseen_events(tally.count)),
-            tally.mean[-1] + tally.mean[:-1] @ move - enlargement / 2,
+            tally.mean[-1] - max(enlargement, 0.0) / 2,
             float(np.hypot(yardstick.value_error(tally.count), enlargement / 2)),
             self._errors,
         )
@@ -75,7 +75,7 @@ class Window:
 
     def coming_scatter(self, covariance: Array) -> Array:
         """Each entry's scatter, once the tally has caught up with this covariance."""
-        recent = _pooled(self.stretches[-_RECENT:])
+        recent = pooled(self.stretches[-_RECENT:])
         share = covariance / np.maximum(np.abs(recent.covariance), 1e-300)
         return self.yardstick.scatter(recent) * np.minimum(share, 1.0)
 
@@ -98,16 +98,12 @@ class Window:
         return errors + lean * np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)
 
 
-def _pooled(stretches: Sequence[Tally]) -> Tally:
-    return sum(stretches[1:], stretches[0])
-
-
 def _batch_means(stretches: list[Tally]) -> Array:
     """Draws of the average's error, widened where neighbours are alike, as under a trend."""
     if len(stretches) < 5:
         return np.full((1, stretches[0].point.size), np.nan)
     groups = np.array_split(np.arange(len(stretches)), min(_GROUPS, len(stretches)))
-    tallies = [_pooled(stretches[at[0] : at[-1] + 1]) for at in groups]
+    tallies = [pooled(stretches[at[0] : at[-1] + 1]) for at in groups]
     counts, points = np.array([t.count for t in tallies]), np.array([t.point for t in tallies])
     shares, size = counts / counts.sum(), len(groups)
     errors = (points - shares @ points) * np.sqrt(shares * size / (size - 3))[:, None]

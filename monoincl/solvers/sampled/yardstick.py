@@ -15,6 +15,7 @@ from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate
 
 _FEW = 16
+_AT_KINKS = 0.03  # a scatter of this share of the point counts in full
 _EXACT = 1e-9  # noise below this share of the rows is rounding
 
 
@@ -66,7 +67,7 @@ class Yardstick:
         plain, whole = sizes.gauge.rows(point, element)
         self.plain = plain + self.spread
         self.rows = np.maximum(whole + sizes.unseen + self.spread, 1e-300)
-        self.noisy = max(np.count_nonzero(self.spread), 1)
+        self.noisy = max(int(np.count_nonzero(self.spread)), 1)
 
     def size(self, errors: Array) -> float:
         """The root mean square of relative errors. Rows without noise do not dilute it."""
@@ -130,11 +131,11 @@ class Yardstick:
         way = scatter / np.maximum(change, 1e-100) + 0.01 * reach
         # The scatter of all entries that a row reads adds up in it.
         smooth = np.sqrt(self.sizes.coupling) * enlargement / way
-        return np.maximum(smooth, self.sizes.jagged * enlargement / (scatter + 0.1 * reach))
+        return np.maximum(smooth, self.sizes.jagged * enlargement / (scatter + _AT_KINKS * reach))
 
     def displacement(self, move: Array, slopes: Array) -> float:
         """The error of taking the random part as unchanged by `move`, given its own slopes."""
-        tiny = self.sizes.jagged * 0.1 * self.gauge.reach(self.point)
+        tiny = self.sizes.jagged * _AT_KINKS * self.gauge.reach(self.point)
         return self.size(slopes * move**2 / np.maximum(np.abs(move) + tiny, 1e-300))
 
     def mean_scatter(self, tally: Tally) -> float:

@@ -21,6 +21,12 @@ def poisson_newsvendor():
     return mi.maximize(cp.sum(E(3 * cp.minimum(x, demand)) - x)), x, law.ppf(2 / 3)
 
 
+def mostly_no_demand():
+    """Four times in five there is none, so the solution is the kink at zero."""
+    x, demand = cp.Variable(), mi.Random(stats.bernoulli(0.2)) * mi.Random(stats.expon(scale=10))
+    return mi.minimize(E(cp.pos(x - demand) + 2 * cp.pos(demand - x))), x, 0.0
+
+
 def gaussian_portfolio(level, size=8):
     """Under a normal law, CVaR is the mean loss plus a multiple of its deviation."""
     rng = np.random.default_rng(0)
@@ -76,13 +82,13 @@ def service_level():
     return problem, x, means * np.log(price / costs)
 
 
-def regression(loss, size, noise=stats.laplace()):
+def regression(loss, size, noise=stats.laplace):
     """Symmetric noise leaves the planted weights optimal under any even loss."""
     truth = np.random.default_rng(0).standard_normal(size)
 
     def draw(rng, n):
         features = rng.standard_normal((n, size))
-        return features, features @ truth + noise.rvs(n, random_state=rng)
+        return features, features @ truth + noise.rvs(size=n, random_state=rng)
 
     w, (features, label) = cp.Variable(size), mi.joint(draw)
     return mi.minimize(E(loss(features @ w - label))), w, truth
@@ -243,6 +249,7 @@ KNOWN = {
     "quantile far from the start": lambda: quantile(stats.norm(1e4, 1), 0.3),
     "rare quantile": lambda: quantile(stats.norm(), 0.999),
     "poisson newsvendor": poisson_newsvendor,
+    "mostly no demand": mostly_no_demand,
     "least cvar": lambda: least_cvar(0.95),
     "least extreme cvar": lambda: least_cvar(0.99),
     "cvar constraint": cvar_constraint,

@@ -50,6 +50,12 @@ def test_averaging_alone_reaches_the_answer(name):
     assert "local_model" not in result.pieces
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_discrete_law_gives_its_vertex_exactly(seed):
+    problem, x, truth = known.quantile(stats.poisson(20), 0.9)
+    assert problem.solve(seed=seed)[x] == pytest.approx(truth, abs=1e-4)
+
+
 def test_a_large_lasso_has_exact_zeros():
     problem, w, truth = known.sparse_regression(500)
     result = problem.solve(seed=0, tol=1e-2)
