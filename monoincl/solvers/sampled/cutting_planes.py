@@ -21,7 +21,7 @@ from monoincl.solvers.sampled.surrogate import StandIn, Surrogate
 from monoincl.solvers.sampled.yardstick import Yardstick, probed_sizes
 
 _MOST_DRAWS, _MOST_WORK = 16_384, 2e7
-_CLOSE, _BESIDE = 1e-6, 2e-5  # shares of the size of the point
+_DUST, _CLOSE, _BESIDE = 1e-12, 1e-6, 2e-5  # shares of the size of the point
 _STANDARD_ERRORS, _ROUNDS = 3, 10
 
 
@@ -59,6 +59,7 @@ class CuttingPlanes:
         first = pilot.gauges[0].scaling
         self.reach = np.abs(self.center) + 1e-2 * first.typical * first.units
         self.rows = pilot.yardstick.rows
+        self.scale = (self.rows * self.reach) @ self.touched  # of the cost
         self.metric = np.where(self.touched, 1.0, 1e-9) * self.rows / self.reach
         self.faces: dict[bytes, Array] = {}  # a point on each, by its slope on the buffer
 
@@ -73,14 +74,13 @@ class CuttingPlanes:
     def _descend(self) -> list[Array]:
         """Minimize on the buffer. Returns a point on each face that meets at the minimum."""
         point, metric, level = self.center, self.metric, -np.inf
-        scale = (self.rows * self.reach) @ self.touched
-        points, slopes, offsets, weights = [], [], [], np.zeros(0)
+        points, slopes, offsets, weights = list[Array](), [], [], np.zeros(0)
         for _ in range(20 + 12 * self.pilot.active.size):
             mean = self.sampler.again(self.pilot.buffer, [point])[0].mean
             move, error = point - self.center, mean[-1] - level
-            if not error > -_CLOSE * scale:
+            if not error > -_CLOSE * self.scale:
                 break  # a cut lies above the cost, so this is no convex minimization
-            if error <= max(move @ (metric * move) / 2, 1e-3 * _CLOSE * scale):
+            if error <= max(move @ (metric * move) / 2, 1e-3 * _CLOSE * self.scale):
                 self.center, metric = point, metric / 3
                 self.run.best = Answer(point, 0 * point, sampled_value=np.nan)
                 if points and self._length(move) < _CLOSE:
@@ -148,8 +148,11 @@ class CuttingPlanes:
         rows, columns, values = mx.entries(np.column_stack([slopes, -np.ones(len(slopes))]))
         rows, at = rows + size + 1, np.arange(size)
         entries = [(columns, rows, values), (rows, columns, -values), (at, at, metric)]
-        value = np.concatenate([np.zeros(size), [1.0], heights.max() - heights])
-        start = model.padded(self.center)
+        # Specks of rounding would pass for data, and upset the scaling.
+        depths = heights.max() - heights
+        depths *= depths > _DUST * self.scale
+        value = np.concatenate([np.zeros(size), [1.0], depths])
+        start = model.padded(self.center * (np.abs(self.center) > _DUST * self.reach))
         master = Surrogate(model, start, value, mx.from_entries(entries, (model.size, model.size)))
         found = master.solve(self.run, start, self.pilot.pieces).best
         point, element, weights = found.point[:size], found.element[:size], found.point[size + 1 :]

@@ -32,14 +32,13 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
     model = LocalModel(sampler, start, pieces, bias)
     if status := model.solve():
         return status
-    jagged = model.pilot.sizes.jagged
-    if jagged and model.pilot.suits_cutting_planes():
+    if sampler.random.kinked and model.pilot.suits_cutting_planes():
         run.pieces_used["cutting_planes"] = None
         if status := CuttingPlanes(model.pilot).solve():
             return status
     run.pieces_used["averaging"] = None
     averaging = Averaging(sampler, run.best.point, pieces, bias)
-    if not jagged:
+    if not model.pilot.sizes.jagged:
         # Newton steps may have failed only for being too far from the solution.
         if status := averaging.approach():
             return status
