@@ -36,7 +36,8 @@ class _Sparse(System):
     def __init__(self, matrix: Matrix, order: Array) -> None:
         super().__init__(matrix)
         self.order = order
-        size, place = order.size, np.argsort(order)
+        size, place = order.size, np.empty_like(order)
+        place[order] = np.arange(size)
         rows, columns, values = mx.entries(matrix)
         # Explicit zeros hold the diagonal's places.
         every = np.arange(size)

@@ -11,7 +11,12 @@ from monoincl.numerics.matrices import Array, Matrix
 LARGEST_FILL = 60_000_000
 # Our matrices need no pivoting, so the order that was chosen for sparsity stands.
 # Relaxed supernodes would pad a factor whose order is not a postorder with many zeros.
-NO_PIVOTING = {"diag_pivot_thresh": 0.0, "relax": 1, "options": {"SymmetricMode": True}}
+NO_PIVOTING = {
+    "diag_pivot_thresh": 0.0,
+    "relax": 1,
+    "panel_size": 4,
+    "options": {"SymmetricMode": True},
+}
 
 
 def graph_of(pattern: Matrix) -> Matrix:

@@ -1,5 +1,7 @@
 """A model with a polyhedral ``T``, as a complementarity problem on a box."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -53,5 +55,12 @@ class BoxForm:
         if mx.is_dense(scaled):
             corner = np.zeros((self.offset.size, self.offset.size))
             return np.block([[scaled, mx.dense(self.columns)], [-mx.dense(self.rows), corner]])
-        blocks = [[scaled, mx.sparse(self.columns)], [-mx.sparse(self.rows), None]]
+        starts = np.pad(scaled.indptr, (0, self.offset.size), mode="edge")
+        return (
+            sp.csr_array((scaled.data, scaled.indices, starts), self._border.shape) + self._border
+        )
+
+    @cached_property
+    def _border(self) -> sp.csr_array:
+        blocks = [[None, mx.sparse(self.columns)], [-mx.sparse(self.rows), None]]
         return sp.block_array(blocks, format="csr")

@@ -118,12 +118,12 @@ class Search(Standing):
         yield from self._newton(priced, patience=3, grace=1, polish=0.5)
 
     def _shares(self, work: float, turn: int) -> Iterator[float]:
-        """First-order work, with a head start on costly Newton steps. Interior points gain least."""
+        """First-order work, with a head start on costly Newton steps."""
         yield work
         if turn or self._newton_cost == np.inf:
             return
         if self.model.T.polyhedron is not None:
-            yield 2 * self._newton_cost * (self._newton_cost > 10 * _CHEAP)
+            yield self._newton_cost * (self._newton_cost > 10 * _CHEAP)
         elif self._newton_cost > _CHEAP:
             yield from (count * self._newton_cost for count in (3, 7, 20))
 
