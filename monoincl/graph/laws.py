@@ -97,6 +97,9 @@ def real_array(data: Any, subject: str, *, infinite: bool = False) -> Array:
         ) from None
     if np.iscomplexobj(array):
         raise ModelError(f"{subject} is complex. Split it into real and imaginary parts.")
+    # One BLAS pass clears nearly every batch of draws.
+    if array.flags.c_contiguous and np.isfinite(np.vdot(array, array)):
+        return array
     wrong = np.isnan(array) if infinite else ~np.isfinite(array)
     if wrong.any():
         raise _not_finite(subject, array[wrong][0], np.argwhere(wrong)[0])

@@ -1,5 +1,6 @@
 """Evaluation. Atoms of one kind at one depth are a single kernel call, for a whole batch."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -81,6 +82,18 @@ class Tape:
             )
         placed = [(rows, expr) for (rows, _), expr in zip(parts, exprs, strict=True)]
         self.output = Wiring(placed, size, places, widths)
+        self._widths, self._idle = widths, set[int]()
+
+    def for_rows(self, rows: slice) -> "Tape":
+        """A tape that skips the stages that these rows do not need. Its other rows mean nothing."""
+        needed = {slot for slot, link in self.output.links.items() if link.absolute[rows].sum()}
+        slots = range(len(self._widths) - len(self.stages), len(self._widths))
+        for slot, stage in zip(reversed(slots), reversed(self.stages), strict=True):
+            if slot in needed:
+                needed.update(read for wiring in stage.inputs for read in wiring.links)
+        tape = copy.copy(self)
+        tape._idle, tape.affine = set(slots) - needed, not needed & self._curved
+        return tape
 
     @staticmethod
     def of(expr: Affine, layout: Layout) -> "Tape":
@@ -169,6 +182,9 @@ class Tape:
                 arrays = [draws[law][position] for law, position in slot]
                 values.append(arrays[0] if len(arrays) == 1 else np.hstack(arrays))
         for stage in self.stages:
+            if len(values) in self._idle:
+                values.append(np.zeros(self._widths[len(values)]))
+                continue
             args = [wiring(values) for wiring in stage.inputs]
             if contract and stage.contracts:
                 assert isinstance(stage.kernel, Bilinear)

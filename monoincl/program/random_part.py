@@ -27,7 +27,7 @@ class RandomPart:
     def __init__(self, tape: Tape, simulators: Sequence[Simulator]) -> None:
         self.tape, self.simulators = tape, list(simulators)
         self.chunk = int(np.clip(_FLOATS_PER_CHUNK // max(tape.floats_per_draw, 1), 1, 16384))
-        self.affine = tape.affine and not simulators
+        self.affine = tape.for_rows(slice(-1)).affine and not simulators
         self.kinked = any(stage.varies and stage.kernel.jumps for stage in tape.stages)
         kernels = [stage.kernel for stage in tape.stages]
         self.second_stages = [k.stage for k in kernels if isinstance(k, SecondStageSlopes)]
@@ -36,6 +36,10 @@ class RandomPart:
     def cost(self) -> float:
         """The work of evaluating the tape on one draw, counted in numbers read."""
         return self.tape.floats_per_draw + sum(stage.cost for stage in self.second_stages)
+
+    @cached_property
+    def without_objective(self) -> "RandomPart":
+        return RandomPart(self.tape.for_rows(slice(-1)), self.simulators)
 
     def draw(self, rng: np.random.Generator, count: int) -> Draws:
         return {law: law.draw(rng, count) for law in self.tape.laws}

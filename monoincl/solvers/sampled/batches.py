@@ -119,10 +119,14 @@ class Sampler:
             for law in calls[0]
         }
 
-    def again(self, parts: Sequence[Part], points: Sequence[Array]) -> list[Estimate]:
-        if self.random.simulators:
-            self.spend(len(points) * sum(part.count for part in parts))
-        return self._estimates(iter(parts), points, local=not self.random.simulators)
+    def again(
+        self, parts: Sequence[Part], points: Sequence[Array], *, objective: bool = True
+    ) -> list[Estimate]:
+        if not self.random.simulators:
+            random = self.random if objective else self.random.without_objective
+            return self._estimates(iter(parts), points, local=random)
+        self.spend(len(points) * sum(part.count for part in parts))
+        return self._estimates(iter(parts), points)
 
     def if_feasible(self, parts: Sequence[Part], point: Array) -> Estimate | None:
         """At a point of our own choosing, a second stage that fails is no fault of the model."""
@@ -162,7 +166,7 @@ class Sampler:
     def fresh_at(self, points: Sequence[Array], count: int, pieces: int) -> list[Estimate]:
         if count > self.run.draws_left:
             raise Stop("sample_limit")
-        return self._estimates(self.parts(count, pieces), points, local=False, charge=True)
+        return self._estimates(self.parts(count, pieces), points, charge=True)
 
     def mean(self, point: Array, count: int) -> Array:
         """A fresh batch mean, at the least overhead."""
@@ -173,8 +177,14 @@ class Sampler:
         return self.random.mean(point, self.random.draw(self._stream, count), self._stream, count)
 
     def _estimates(
-        self, parts: Iterator[Part], points: Sequence[Array], *, local: bool, charge: bool = False
+        self,
+        parts: Iterator[Part],
+        points: Sequence[Array],
+        *,
+        local: RandomPart | None = None,
+        charge: bool = False,
     ) -> list[Estimate]:
+        """`local` is evaluated here, where its draws are, and never by workers."""
         counts: list[int] = []
 
         def tasks() -> Iterator[tuple[Part, Sequence[Array]]]:
@@ -184,7 +194,9 @@ class Sampler:
 
         results: Iterator[Array]
         if local or self._workers is None:
-            results = (part_sums(self.random, task, self.run.check_time) for task in tasks())
+            results = (
+                part_sums(local or self.random, task, self.run.check_time) for task in tasks()
+            )
         else:
             results = self._workers.map(tasks())
         sums: list[Array] = []

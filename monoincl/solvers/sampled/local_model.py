@@ -42,7 +42,9 @@ class LocalModel:
             size = capacity if 1.5 * size > capacity else size
             held, final = sum(part.count for part in pilot.buffer), size == capacity
             if size > held:
-                pilot.buffer += self.sampler.kept(size - held, 16 if simulated else 2)
+                pilot.buffer += self.sampler.kept(
+                    size - held, 16 if simulated else 4 if held else 2
+                )
             fitted, base = pilot.fit(final=final), pilot.base
             self.visits = [Tally.of(base.count, pilot.point, base.mean)]
             self.deviations = base.deviations
@@ -63,7 +65,8 @@ class LocalModel:
                 size = capacity
             elif final or pilot.is_stuck():
                 return self._give_up()
-            size *= 4
+            # Small buffers save steps on large ones, which an affine model does not need.
+            size = capacity if self.random.affine and not run.options.tol else 6 * size
 
     @property
     def tally(self) -> Tally:
@@ -92,7 +95,12 @@ class LocalModel:
     def _conclude(self, offset: Array | None = None) -> bool:
         """Whether the answer from all draws is within `tol`. `offset` bounds their bias."""
         run, pilot, tally, deviations = self.run, self.pilot, self.tally, self.deviations
-        found, pull = pilot.solve_model(tally.point, tally.mean)
+        # An answer that cannot be the last need not be much finer than its noise.
+        noise = pilot.yardstick.noise(tally.count)
+        passing = run.draws_left and noise > 1.5 * run.tol
+        found, pull = pilot.solve_model(
+            tally.point, tally.mean, min(0.02 * noise, 1e-4) if passing else 0.0
+        )
         pilot.point = point = found.point
         gauge = Gauge(Surrogate(pilot.certain, tally.point, tally.mean[:-1], pilot.slope), point)
         sizes = pilot.sizes if pilot.rough else RowSizes(gauge)
@@ -131,7 +139,7 @@ class LocalModel:
 
     def _stream(self) -> str | None:
         run, pilot, doubts = self.run, self.pilot, 0
-        growth = 0.25 if self.random.kinked else 0.6
+        growth = 0.25 if self.random.kinked else 1.5 if self.random.affine else 0.6
         while run.draws_left:
             count = self.tally.count
             needed = count * ((self.noise / run.tol) ** 2 * 1.1 - 1) if run.tol else np.inf

@@ -113,7 +113,7 @@ class Pilot:
         point, sampler = self.point, self.sampler
         if self.finder is not None:
             floor = self.gauge.size(point) * self.gauge.units if self.gauges else 1.0
-            parts = self.buffer[:16] if self.random.simulators else self.buffer
+            parts = self._for_slopes()
             base = base if len(parts) == len(self.buffer) else sampler.again(parts, [point])[0]
             self.slopes = self.finder(parts, point, base, np.abs(point) + floor, residual)
         gauge = Gauge(Surrogate(self.certain, point, base.mean[:-1], self.slope), point)
@@ -125,25 +125,34 @@ class Pilot:
         if self.rough:
             self._probe()
 
+    def _for_slopes(self) -> list[Part]:
+        """A smooth slope needs far fewer draws than the mean does."""
+        if self.random.simulators:
+            return self.buffer[:16]
+        wanted = np.inf if self.rough else max(8192, 60 * self.active.size)
+        counts = np.cumsum([part.count for part in self.buffer])
+        return self.buffer[: 1 + int(np.searchsorted(counts, wanted))]
+
     def _probe(self) -> None:
         parts = self.buffer[: 4 if self.random.simulators else 1]
         base = self.sampler.again(parts, [self.point])[0]
         self.sizes = probed_sizes(self.sampler, parts, self.point, base)
 
-    def solve_model(self, center: Array, mean: Array) -> tuple[Candidate, Array]:
+    def solve_model(self, center: Array, mean: Array, enough: float) -> tuple[Candidate, Array]:
         """The damped model's solution, and the force that the damping exerts there."""
         weights = self.damping / self.units**2
         if self.damping > _LEAST_DAMPING:
             weights *= ~self.certain.is_dual | self.random.touched
         brake = mx.add([mx.diagonal(weights), *self.brakes])
         model = Surrogate(self.certain, center, mean[:-1], mx.add([self.slope, brake]))
-        found = model.solve(self.run, self.point, self.pieces).best
+        found = model.solve(self.run, self.point, self.pieces, enough).best
         return found, brake @ (found.point - center)
 
     def _try_step(self, fresh: bool) -> float | None:
         """One damped Newton step. If it is taken, the factor by which the residual shrank."""
         base, units = self.base, self.units
-        found, pull = self.solve_model(self.point, base.mean)
+        enough = 0.0 if self.rough else min(0.01 * self.yardstick.size(self.residual), 1e-4)
+        found, pull = self.solve_model(self.point, base.mean, enough)
         move = found.point - self.point
         try:
             reached = self.on_buffer(found.point)

@@ -78,7 +78,7 @@ class SlopeFinder:
         points = np.tile(point, (len(moves), 1))
         points[:, self.active] += moves
         if not self.random.second_stages:
-            return self.sampler.again(parts, list(points))
+            return self.sampler.again(parts, list(points), objective=False)
         return [self.sampler.if_feasible(parts, end) or base for end in points]
 
     def _sides(

@@ -47,13 +47,16 @@ class Surrogate(StandIn):
         constant = np.abs(self.value - self.slope @ self.center)
         return constant * (constant > 1e-9 * (abs(self.slope) @ np.abs(self.center)))
 
-    def solve(self, run: Run, start: Array, pieces: Auto) -> Search:
+    def solve(self, run: Run, start: Array, pieces: Auto, enough: float = 0.0) -> Search:
+        """Stops at the first step whose residual is below `enough`."""
         # A second stage may be feasible only where the first stage's constraints hold exactly.
         exacting = run.program.random is not None and run.program.random.second_stages
         tol = 1e-9 if exacting else min(1e-5, 0.01 * run.tol or 1e-7)
         search = Search(self, start, tol, pieces, warm=True)
-        for _ in itertools.islice(search, 3000):
+        for _, residual in itertools.islice(search, 3000):
             run.check_time()
+            if residual < enough and not exacting:
+                break
         return search
 
 
