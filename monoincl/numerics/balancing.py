@@ -19,6 +19,7 @@ def balanced_logarithms(
 
     The matrix is symmetric and nonnegative. Zeros are left out.
     """
+    logs: Matrix
     if mx.is_dense(matrix):
         pattern, logs = _logarithms(matrix)
     else:

@@ -51,17 +51,18 @@ def _ray_counts(program: Program, search: Search, inspector: Inspector) -> bool:
     assert search.refutation is not None
     if program.monotone:
         return True
-    if search.gauge.jacobian is None or program.unpaired.size:
+    if search.gauge.jacobian is None or search.refutation.involved[program.unpaired].any():
         return False
-    if program.affine and not inspector.refuted:
+    if program.affine and not inspector.refuted and not program.unpaired.size:
         return True
     if not search.refutation.infeasible:
         return False
     # In a game, a constraint on the variables of others is no constraint on the whole.
     model, point = program.certain, search.gauge.reach(search.best.point)
     jacobian = mx.finite_part(model.jacobian(np.clip(point, *model.T.domain)))
-    rows, mirrored = jacobian[model.is_dual], mx.transpose(jacobian)[model.is_dual]
-    return bool(abs(rows + mirrored).max() <= 1e-12 * abs(rows).max())
+    running = search.refutation.involved
+    rows, mirrored = jacobian[running], mx.transpose(jacobian)[running]
+    return bool(abs(rows + mirrored).max() <= 1e-9 * abs(rows).max())
 
 
 def _linear_rows(program: Program) -> Array:

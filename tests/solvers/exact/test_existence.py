@@ -76,8 +76,11 @@ def test_first_order_steps_find_the_evidence_too():
     assert result.status == "no_solution"
 
 
-def test_a_game_with_infeasible_constraints():
-    players = [mi.Player(w[i], w[i] ** 4 + w[i] * w[1 - i] / 100 + w[i] ** 2) for i in range(2)]
+@pytest.mark.parametrize(
+    "coupling", [w[0] * w[1] / 100, cp.abs(w[0] - w[1])], ids=["smooth", "kinked"]
+)
+def test_a_game_with_infeasible_constraints(coupling):
+    players = [mi.Player(w[i], w[i] ** 4 + coupling + w[i] ** 2) for i in range(2)]
     result = mi.game(players, [cp.norm(w) <= 1, cp.norm(w - 3) <= 1]).solve()
     assert result.status == "no_solution"
 
