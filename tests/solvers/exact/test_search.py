@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import aslinearoperator
 
 import monoincl as mi
@@ -42,13 +43,11 @@ def test_first_order_steps_agree_with_clarabel(name):
 
 
 def test_momentum_projects_onto_bounds_and_an_order():
-    from sklearn.isotonic import isotonic_regression
-
     rng, x = np.random.default_rng(0), cp.Variable(80, bounds=[0.2, 0.8])
     data, weights = np.linspace(0, 1, 80) + 0.1 * rng.normal(size=80), rng.uniform(1, 9, 80)
     problem = mi.minimize(weights @ cp.square(x - data), [cp.diff(x) >= 0])
     pieces = mi.Auto(newton=False, factorization=False)
-    truth = isotonic_regression(data, sample_weight=weights, y_min=0.2, y_max=0.8)
+    truth = np.clip(isotonic_regression(data, weights=weights).x, 0.2, 0.8)
     assert problem.solve(pieces)[x] == pytest.approx(truth, abs=1e-4)
     assert "momentum" in pieces_used(problem, pieces)
 
@@ -110,8 +109,6 @@ def test_a_path_of_weights_goes_on_from_the_last_answer():
 
 
 def test_a_path_on_a_long_table_takes_few_steps():
-    from sklearn.linear_model import LogisticRegression
-
     rng, w, weight = np.random.default_rng(0), cp.Variable(12), cp.Parameter(nonneg=True)
     features = rng.normal(size=(12_000, 12))
     labels = np.sign(features @ rng.normal(size=12) + rng.logistic(size=12_000))
@@ -119,8 +116,7 @@ def test_a_path_on_a_long_table_takes_few_steps():
     problem, counts = mi.minimize(loss), []
     for weight.value in (0.02, 0.016, 0.013):
         counts.append((result := problem.solve()).iterations)
-    options = {"C": 1 / (0.013 * 12_000), "fit_intercept": False, "tol": 1e-7, "random_state": 0}
-    w.value = (
-        LogisticRegression(l1_ratio=1, solver="liblinear", **options).fit(features, labels).coef_[0]
-    )
-    assert result.value == pytest.approx(loss.value, rel=1e-7) and max(counts[1:]) <= 5
+    found = result[w]
+    slopes = (labels / (1 + np.exp(labels * (features @ found)))) @ features / 12_000
+    assert slopes[found != 0] == pytest.approx(0.013 * np.sign(found[found != 0]), abs=1e-6)
+    assert np.abs(slopes).max() <= 0.013 + 1e-6 and max(counts[1:]) <= 5
