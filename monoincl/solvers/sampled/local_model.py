@@ -8,7 +8,6 @@ the accuracy of the exact sample average.
 
 import numpy as np
 
-from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.driver import Answer
 from monoincl.solvers.gauge import Gauge
@@ -17,6 +16,7 @@ from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Sampler, require_finite
 from monoincl.solvers.sampled.bias import CALLS, Bias
+from monoincl.solvers.sampled.inspection import inspect
 from monoincl.solvers.sampled.pilot import Pilot
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate, answer_errors
@@ -82,7 +82,7 @@ class LocalModel:
 
     def _give_up(self) -> str | None:
         run, pilot = self.run, self.pilot
-        self._inspect(pilot.gauge)
+        inspect(self.inspector, pilot, pilot.gauge)
         if pilot.evidence is not None and pilot.distance() > 1:
             if not (run.program.monotone or run.program.affine and not self.inspector.refuted):
                 return "diverged"
@@ -126,16 +126,11 @@ class LocalModel:
         )
         solved = run.best.residual <= run.tol > 0
         if solved or not run.draws_left:
-            self._inspect(gauge)
+            inspect(self.inspector, pilot, gauge)
             # Few draws serve, since common ones leave little noise in a difference.
             run.best.sampled_value += self.sampler.value_shift(pilot.buffer[:4], self.visits, point)
         run.tick(point, run.best.residual)
         return solved
-
-    def _inspect(self, gauge: Gauge) -> None:
-        # Wide differences of a monotone operator are only nearly monotone.
-        noise = mx.add([self.pilot.slopes.noise, self.pilot.slope * (self.pilot.rough / 16)])
-        self.inspector.inspect(gauge, mx.add_diagonal(noise, 1e-5 / gauge.units**2))
 
     def _stream(self) -> str | None:
         run, pilot, doubts = self.run, self.pilot, 0

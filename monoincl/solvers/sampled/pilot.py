@@ -62,8 +62,11 @@ class Pilot:
     def fit(self, *, final: bool) -> bool:
         """Whether the buffer's own residual could be brought down to about its noise."""
         self.base, self.setbacks, self.pushed = require_finite(self.on_buffer(self.point)), 0, 0
-        self.linearize(self.base, self._natural_residual())
-        self.residual, fresh = self._natural_residual(), True
+        # A smooth slope from the last buffer is good for a first step, and then worth renewing.
+        fresh = self.rough or not self.gauges
+        if fresh:
+            self.linearize(self.base, self._natural_residual())
+        self.residual, renewed = self._natural_residual(), fresh
         left = self._in_noise_units()
         aim = 0.5 if not final else 0.2 if self.rough else 0.02
         # The mean of a discrete law keeps small kinks, at which no residual vanishes.
@@ -77,7 +80,7 @@ class Pilot:
                 self._report()
                 if self._has_run_off():
                     return False
-                if shrinkage < 0.4 or left < aim:
+                if shrinkage < 0.4 and (renewed or not final) or left < aim:
                     continue
                 if self.rough and left < 1:
                     break
@@ -86,8 +89,8 @@ class Pilot:
                     break
                 continue
             self.linearize(self.base, self.residual)
-            fresh = True
-        if final and not fresh and not self.random.affine and self._has_moved():
+            fresh = renewed = True
+        if final and not (renewed and (fresh or self.random.affine or not self._has_moved())):
             self.linearize(self.base, self.residual)
         elif self.rough and not fresh:
             self._probe()
