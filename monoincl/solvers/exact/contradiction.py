@@ -53,8 +53,8 @@ class Contradiction:
         if self.decided:
             return None
         model = self.gauge.model
-        pivots = work / (10 * mx.stored(self.gauge.jacobian) + 100 * model.size)
-        if pivots < model.size / 2:
+        pivots = work / (3 * mx.stored(self.gauge.jacobian) + 3 * model.size + 2e4)
+        if pivots < model.size / 4:
             return None
         added = np.ones(self._system[2].size - model.size, dtype=bool)
         constraints = np.append(self.usable & model.is_dual, added)
