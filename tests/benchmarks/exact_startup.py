@@ -18,13 +18,15 @@ assert mi.minimize(cost, [cp.sum(x) == 1, x[2] <= x[0]]).solve().status == "solv
 @benchmark
 def start_up(data):
     with tempfile.TemporaryDirectory() as cache:
+        caches = {"NUMBA_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": cache}
+        variables = os.environ | caches | {"PYTHONDONTWRITEBYTECODE": ""}
 
         def seconds(script, repeats):
-            command, variables = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": cache}
-            return timed(
-                lambda: subprocess.run(command, env=os.environ | variables, check=True), repeats
-            )[0]
+            command = [sys.executable, "-c", script]
+            return timed(lambda: subprocess.run(command, env=variables, check=True), repeats)[0]
 
+        # An install compiles the bytecode, which a checkout may lack.
+        seconds("import monoincl", 1)
         first, second, peer = seconds(SCRIPT, 1), seconds(SCRIPT, 3), seconds("import cvxpy", 3)
     yield Figure(
         "A new process that solves a small exact model",
