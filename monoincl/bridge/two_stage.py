@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.bridge import cones, curvature, trees
-from monoincl.bridge.extensions import Expectation, OptimalValue, TailMean
+from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
 from monoincl.numerics import matrices as mx
@@ -68,7 +68,7 @@ def optimal_value(
             "the data together first, as in `(a * b) * y`, or give the inner part a variable."
         )
     args, slots = (list(side) for side in zip(*inputs.values(), strict=True))
-    program = _parametric(problem, slots, [(str(Label(arg)), arg.size) for arg in args])
+    program = _parametric(problem, slots, args)
     return OptimalValue(*args, problem, slots, partial(SecondStage, program))
 
 
@@ -95,7 +95,7 @@ def _smoothed(
 
 
 def _parametric(
-    problem: cp.Problem, slots: list[cp.Parameter], names: list[tuple[str, int]]
+    problem: cp.Problem, slots: list[cp.Parameter], args: list[Expression]
 ) -> ParametricProgram:
     """The data is affine in the slots, so moving one entry at a time reveals it."""
     signs = np.concatenate([np.full(s.size, -1.0 if s.is_nonpos() else 1.0) for s in slots])
@@ -120,6 +120,9 @@ def _parametric(
     changes = {j: mx.sparse((data["A"] - base["A"]) * signs[j]) for j, data in enumerate(moved)}
     changes = {j: change for j, change in changes.items() if change.count_nonzero()}
     matrix, regions = mx.sparse(base["A"]), cones.cones_of(base["dims"])
+    names = [(str(Label(arg)), arg.size) for arg in args]
+    drawn = [any(isinstance(leaf, RandomLeaf) for leaf in arg.parameters()) for arg in args]
+    random = bool(np.repeat(drawn, [arg.size for arg in args])[list(changes)].any())
     return ParametricProgram(
-        base["P"], affine("c"), matrix, changes, affine("b"), affine("d"), regions, names
+        base["P"], affine("c"), matrix, changes, affine("b"), affine("d"), regions, names, random
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -40,6 +41,7 @@ class ParametricProgram:
     constant: Array
     cones: list[Resolvent]
     names: list[tuple[str, int]]  # the pieces of θ, with their sizes
+    has_random_matrix: bool  # and not one that only Parameters change
 
     @property
     def width(self) -> int:
@@ -47,22 +49,46 @@ class ParametricProgram:
 
     @property
     def is_polyhedral(self) -> bool:
-        return not self.matrix_changes and all(isinstance(cone, Box) for cone in self.cones)
+        return all(isinstance(cone, Box) for cone in self.cones)
+
+    def matrix_at(self, theta: Array) -> Matrix:
+        return sum((theta[j] * change for j, change in self.matrix_changes.items()), self.matrix)
 
     def solve(self, theta: Array) -> Array:
         """The value and then the gradient in θ, for one θ, by Clarabel."""
         u = np.append(theta, 1.0)
         order, cones = clarabel_cones(self.cones)
-        matrix = sum((theta[j] * change for j, change in self.matrix_changes.items()), self.matrix)
-        data = (sp.triu(self.hessian, format="csc"), self.costs @ u, sp.csc_array(matrix[order]))
-        solver = clarabel.DefaultSolver(
-            *data, (self.sides @ u)[order], cones, clarabel_settings(1e-9)
-        )
+        upper = self._upper_hessian
+        data = upper, self.costs @ u, self._ordered_matrix_at(theta), (self.sides @ u)[order]
+        solver = clarabel.DefaultSolver(*data, cones, clarabel_settings(1e-9))
         found = solver.solve()
         if "Solved" not in str(found.status):
             raise self._failure(str(found.status), theta)
         gradient = self.constant + found.x @ self.costs - found.z @ self.sides[order]
         return np.append(found.obj_val + self.constant @ u, gradient[:-1])
+
+    @cached_property
+    def _upper_hessian(self) -> Matrix:
+        return sp.triu(self.hessian, format="csc")
+
+    @cached_property
+    def _pattern(self) -> tuple[Matrix, Array]:
+        """The matrix's pattern in Clarabel's order, and its entries as a function of u."""
+        order = clarabel_cones(self.cones)[0]
+        parts = {j: part[order] for j, part in {**self.matrix_changes, -1: self.matrix}.items()}
+        pattern = sp.csc_array(sum(abs(part) for part in parts.values()))
+        at = pattern.tocoo()
+        entries = np.zeros((at.nnz, self.width + 1))
+        for j, part in parts.items():
+            entries[:, j] = np.ravel(part[at.row, at.col]) if at.nnz else 0.0
+        return pattern, entries
+
+    def _ordered_matrix_at(self, theta: Array) -> Matrix:
+        # Sparse arithmetic for each draw would cost more than Clarabel's solve.
+        pattern, entries = self._pattern
+        matrix = copy.copy(pattern)
+        matrix.data = entries @ np.append(theta, 1.0)
+        return matrix
 
     def _failure(self, status: str, theta: Array) -> SecondStageFailure:
         values = np.split(theta, np.cumsum([size for _, size in self.names])[:-1])
@@ -84,6 +110,7 @@ class SecondStage(Kernel):
     curvature = 1
     smooth = False
     program: ParametricProgram
+    _tableaus: dict[bytes, list[Tableau]] = field(default_factory=dict)
     _latest: list[Array] = field(default_factory=list)
 
     def size(self, sizes: list[int]) -> int:
@@ -109,10 +136,10 @@ class SecondStage(Kernel):
         if not np.isfinite(thetas).all():
             return results * np.nan
         unsolved = np.ones(len(thetas), dtype=bool)
-        if self._blocks:
+        if blocks := [] if self.program.has_random_matrix else self._blocks_at(thetas[0]):
             constant = self.program.constant
             results[:, 0], results[:, 1:] = thetas @ constant[:-1] + constant[-1], constant[:-1]
-            unsolved = np.any([block.add_to(results, thetas) for block in self._blocks], axis=0)
+            unsolved = np.any([block.add_to(results, thetas) for block in blocks], axis=0)
         for index in np.flatnonzero(unsolved):
             results[index] = self.program.solve(thetas[index])
         return results
@@ -120,17 +147,27 @@ class SecondStage(Kernel):
     @property
     def cost(self) -> float:
         """The work of one solve, counted in numbers read."""
-        if not self._blocks:
+        blocks = (
+            [] if self.program.has_random_matrix else self._blocks_at(np.ones(self.program.width))
+        )
+        if not blocks:
             return 3e5 + 3e3 * self.program.matrix.nnz
-        return sum(block.table.size * (1 + len(block.table) / 30) for block in self._blocks)
+        return sum(block.table.size * (1 + len(block.table) / 30) for block in blocks)
 
-    @cached_property
-    def _blocks(self) -> list[Tableau]:
+    def _blocks_at(self, theta: Array) -> list[Tableau]:
+        key = theta[list(self.program.matrix_changes)].tobytes()
+        if (blocks := self._tableaus.get(key)) is None:
+            blocks = self._split(self.program.matrix_at(theta))
+            self._tableaus.clear()
+            self._tableaus[key] = blocks
+        return blocks
+
+    def _split(self, matrix: Matrix) -> list[Tableau]:
         """Parts that share no variable are far cheaper apart. Empty where pivoting cannot serve."""
         program = self.program
         if not program.is_polyhedral:
             return []
-        pattern = abs(program.matrix)
+        pattern = abs(matrix)
         count, labels = connected_components(pattern.T @ pattern + abs(program.hessian))
         row_labels = labels[np.ravel(pattern.argmax(axis=1)) if pattern.shape[0] else []]
         if np.bincount(np.append(labels, row_labels)).max() > _LARGEST_TABLEAU:
@@ -143,7 +180,7 @@ class SecondStage(Kernel):
                 Tableau(
                     program.hessian[columns][:, columns].toarray(),
                     program.costs[columns],
-                    program.matrix[rows][:, columns].toarray(),
+                    matrix[rows][:, columns].toarray(),
                     program.sides[rows],
                     equal[rows],
                 )

@@ -9,6 +9,7 @@ import numpy as np
 
 from monoincl.errors import ModelError, SecondStageFailure
 from monoincl.graph.tape import Draws
+from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.random_part import RandomPart
 from monoincl.solvers.driver import Run, Stop
@@ -34,6 +35,7 @@ class Estimate:
     mean: Array
     deviations: Array
     count: int
+    rarity: Array | float = 1.0  # about one in this many draws makes a row's noise
 
     def __post_init__(self) -> None:
         signs = (-1.0) ** np.arange(len(self.deviations))
@@ -147,8 +149,11 @@ class Sampler:
         mean = np.average([one.mean[-1] for one in there], weights=[v.count for v in visits])
         return float(here.mean[-1] - mean)
 
-    def single_deviations(self, parts: Sequence[Part], point: Array) -> Array:
-        """More deviations from kept parts, because a few would give rough error bars."""
+    def in_detail(self, parts: Sequence[Part], point: Array) -> Estimate:
+        """With more deviations, from single draws, because a few would give rough error bars."""
+        estimate = self.again(parts, [point])[0]
+        if self.random.simulators:
+            return estimate
         rows = []
         for draws in (draws for part in parts for draws in part.draws or ()):
             values = np.atleast_2d(self.random.tape(point, draws))
@@ -158,7 +163,14 @@ class Sampler:
         values = np.vstack(rows)
         width = max(len(values) // _FINE_GROUPS, 1)
         groups = values[: len(values) // width * width].reshape(-1, width, values.shape[1])
-        return (groups.mean(axis=1) - values.mean(axis=0))[:_FINE_GROUPS] * np.sqrt(width)
+        estimate.deviations = (groups.mean(axis=1) - values.mean(axis=0))[
+            :_FINE_GROUPS
+        ] * width**0.5
+        if self.random.kinked:
+            squares = (values - values.mean(axis=0)) ** 2
+            kurtosis = mx.finite_part((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2)
+            estimate.rarity = np.maximum(kurtosis[:-1] / 20, 1.0)
+        return estimate
 
     def fresh(self, point: Array, count: int, pieces: int) -> Estimate:
         return self.fresh_at([point], count, pieces)[0]

@@ -48,6 +48,9 @@ class LocalModel:
             fitted, base = pilot.fit(final=final), pilot.base
             self.visits = [Tally.of(base.count, pilot.point, base.mean)]
             self.deviations = base.deviations
+            if fitted and final and (larger := self._capacity(np.max(base.rarity))) > 2 * size:
+                size = capacity = larger
+                continue
             if fitted:
                 self.bias.measure(pilot.point)
                 if self.bias:
@@ -63,7 +66,7 @@ class LocalModel:
                 # A rare draw may close the ray.
                 pilot.restart(pilot.start)
                 size = capacity
-            elif final or pilot.is_stuck():
+            elif final or pilot.is_stuck() or pilot.suits_cutting_planes() and not pilot.pushed:
                 return self._give_up()
             # Small buffers save steps on large ones, which an affine model does not need.
             size = capacity if self.random.affine and not run.options.tol else 6 * size
@@ -72,13 +75,14 @@ class LocalModel:
     def tally(self) -> Tally:
         return statistics.pooled(self.visits)
 
-    def _capacity(self) -> int:
+    def _capacity(self, rarity: float = 1.0) -> int:
+        """Where rare draws make the slope, it takes more to see enough of them."""
         if self.random.simulators:
             return int(np.clip(self.run.draws_left / 100, 64, 1024))
         floats = sum(int(np.prod(shape)) for law in self.random.tape.laws for shape in law.shapes)
         affordable = _BUFFER_WORK / self.random.cost / (self.pilot.active.size + 10)
         most = max(min(_BUFFER_FLOATS // floats, affordable), 256)
-        return int(min(most, _BUFFER_DRAWS, self.run.draws_left))
+        return int(min(most, max(_BUFFER_DRAWS, 2000 * rarity), self.run.draws_left))
 
     def _give_up(self) -> str | None:
         run, pilot = self.run, self.pilot

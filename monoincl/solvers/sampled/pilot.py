@@ -16,7 +16,7 @@ from monoincl.solvers.sampled.surrogate import Surrogate
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick, probed_sizes
 
 _STEPS, _SETBACKS, _SETBACKS_AT_KINKS = 60, 20, 10
-_PUSHES, _FEW_ENTRIES = 12, 12
+_PUSHES, _FEW_ENTRIES, _FEW_CONSTRAINTS = 12, 12, 3
 _LEAST_DAMPING = 1e-9
 
 
@@ -102,14 +102,17 @@ class Pilot:
         return self.left <= tolerable
 
     def suits_cutting_planes(self) -> bool:
-        sampled_duals = (self.certain.is_dual & self.random.touched).any()
-        return not (self.random.simulators or sampled_duals or self.active.size > _FEW_ENTRIES)
+        duals = self.certain.is_dual & self.random.touched
+        few = self.active.size <= _FEW_ENTRIES and duals.sum() <= _FEW_CONSTRAINTS
+        return bool(
+            few
+            and self.random.kinked
+            and not self.random.simulators
+            and (self.certain.T.domain[0][duals] >= 0).all()
+        )
 
     def on_buffer(self, point: Array) -> Estimate:
-        estimate = self.sampler.again(self.buffer, [point])[0]
-        if not self.random.simulators:
-            estimate.deviations = self.sampler.single_deviations(self.buffer, point)
-        return estimate
+        return self.sampler.in_detail(self.buffer, point)
 
     def linearize(self, base: Estimate, residual: Array) -> None:
         """`base` is the buffer's estimate at the point."""
@@ -154,7 +157,8 @@ class Pilot:
     def _try_step(self, fresh: bool) -> float | None:
         """One damped Newton step. If it is taken, the factor by which the residual shrank."""
         base, units = self.base, self.units
-        enough = 0.0 if self.rough else min(0.01 * self.yardstick.size(self.residual), 1e-4)
+        coarse = not self.rough and self.distance() < 1e-3
+        enough = coarse * min(0.01 * self.yardstick.size(self.residual), 1e-4)
         found, pull = self.solve_model(self.point, base.mean, enough)
         move = found.point - self.point
         try:

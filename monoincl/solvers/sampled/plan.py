@@ -18,6 +18,7 @@ from monoincl.solvers.start import finite_start
 
 # The local model takes one pass over its buffer for each entry that the sampled terms read.
 _LARGEST_MODELLED, _MANY_KINKED = 400, 60
+_DEAREST_JACOBIAN = 1e5  # numbers read for each draw
 
 
 def solve_sampled(run: Run, pieces: Auto) -> str:
@@ -32,7 +33,7 @@ def solve_sampled(run: Run, pieces: Auto) -> str:
     model = LocalModel(sampler, start, pieces, bias)
     if status := model.solve():
         return status
-    if sampler.random.kinked and model.pilot.suits_cutting_planes():
+    if model.pilot.suits_cutting_planes():
         run.pieces_used["cutting_planes"] = None
         if status := CuttingPlanes(model.pilot).solve():
             return status
@@ -53,6 +54,8 @@ def _suits_a_local_model(sampler: Sampler, start: Array) -> bool:
     random, left = sampler.random, sampler.run.draws_left
     reads = int(random.inputs().sum())
     if reads > _LARGEST_MODELLED or left < (2000 * reads if random.simulators else 2 * reads + 16):
+        return False
+    if random.second_stages and reads * random.cost > _DEAREST_JACOBIAN:
         return False
     if not (random.kinked and reads > _MANY_KINKED and left > 1e4):
         return True

@@ -101,10 +101,19 @@ class SlopeFinder:
         self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
     ) -> tuple[Array, Array]:
         """Find widths on a few draws, and then take the differences on all."""
-        scale = base.count**-0.2 * spread(base.deviations)[:-1] + 0.7 * np.abs(residual)
+        scale = base.count**-0.2 * base.rarity**-0.3 * spread(base.deviations)[:-1] + 0.7 * np.abs(
+            residual
+        )
         scale = np.maximum(scale + 1e-3 * np.abs(base.mean[:-1]), 1e-300)
         scale[self.is_dual] = np.inf
-        few = parts[: 1 + int(np.searchsorted(np.cumsum([p.count for p in parts]), _SEARCH_DRAWS))]
+        few = parts[
+            : 1
+            + int(
+                np.searchsorted(
+                    np.cumsum([p.count for p in parts]), _SEARCH_DRAWS * np.max(base.rarity)
+                )
+            )
+        ]
         base_of_few = base if len(few) == len(parts) else self.sampler.again(few, [point])[0]
         extent = (np.abs(self.basis) / reach).max(axis=1)
         first = 0.1 / extent if self.widths is None else self.widths

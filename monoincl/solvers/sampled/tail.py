@@ -94,6 +94,15 @@ class Window:
         if not self.sizes.jagged:
             bend = np.sqrt(self.sizes.coupling) * self.slopes * lean / self.yardstick.rows
             lean *= np.minimum(bend, 1.0)
+        # An entry that lags behind its noise shows too little of it.
+        tally, rows, noise = (
+            self.tally,
+            self.yardstick.rows,
+            self.yardstick.spread / self.tally.count**0.5,
+        )
+        measured = np.abs(tally.covariance) > 4 * noise * np.sqrt(tally.variance)
+        slopes = np.maximum(self.slopes * measured, rows / self.sizes.gauge.reach(tally.point))
+        lean = np.hypot(lean, tally.push / slopes)
         errors = _batch_means(self.stretches)
         return errors + lean * np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)
 
@@ -101,7 +110,7 @@ class Window:
 def _batch_means(stretches: list[Tally]) -> Array:
     """Draws of the average's error, widened where neighbours are alike, as under a trend."""
     if len(stretches) < 5:
-        return np.full((1, stretches[0].point.size), np.nan)
+        return np.sqrt(pooled(stretches).variance)[None]
     groups = np.array_split(np.arange(len(stretches)), min(_GROUPS, len(stretches)))
     tallies = [pooled(stretches[at[0] : at[-1] + 1]) for at in groups]
     counts, points = np.array([t.count for t in tallies]), np.array([t.point for t in tallies])

@@ -15,7 +15,7 @@ from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate
 
 _FEW = 16
-_AT_KINKS = 0.03  # a scatter of this share of the point counts in full
+_AT_KINKS = 0.2  # a scatter of this share of the point counts in full
 _EXACT = 1e-9  # noise below this share of the rows is rounding
 
 
@@ -105,7 +105,9 @@ class Yardstick:
         values, vectors = np.linalg.eigh(relative[:, noisy].T @ relative[:, noisy] / len(relative))
         kept = values > 1e-13 * values.max(initial=0.0)
         whitener = np.zeros((kept.sum(), self.rows.size))
-        scales = np.sqrt(np.maximum(values[kept], _EXACT**2) * kept.sum())
+        scales = np.sqrt(
+            np.maximum(values[kept], max(_EXACT**2, 1e-8 * values.max(initial=0.0))) * kept.sum()
+        )
         whitener[:, noisy] = vectors.T[kept] / scales[:, None]
         return whitener
 
@@ -128,7 +130,7 @@ class Yardstick:
         scatter, reach = np.sqrt(tally.variance), self.gauge.reach(self.point)
         enlargement = np.abs(tally.covariance) / self.rows
         change = enlargement / np.maximum(scatter, 1e-300)
-        way = scatter / np.maximum(change, 1e-100) + 0.01 * reach
+        way = scatter / np.maximum(change, 1e-100) + _AT_KINKS / 2 * reach
         # The scatter of all entries that a row reads adds up in it.
         smooth = np.sqrt(self.sizes.coupling) * enlargement / way
         return np.maximum(smooth, self.sizes.jagged * enlargement / (scatter + _AT_KINKS * reach))

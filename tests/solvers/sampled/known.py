@@ -49,6 +49,19 @@ def cvar_constraint():
     return mi.maximize(mean @ w, [cp.sum(w) == 1, sampled <= 0.014]), w, w.value
 
 
+def cautious_newsvendor():
+    """Whenever all is sold the loss is the same, so its tail begins at an atom."""
+    x, law = cp.Variable(nonneg=True), stats.norm(100, 20)
+    loss = x - 3 * cp.minimum(x, mi.Random(law))
+    return mi.minimize(mi.cvar(loss, 0.95)), x, law.ppf(0.05 * 2 / 3)
+
+
+def rare_shortage():
+    """With shortages rarer than 10%, their CVaR is ten times their mean, 10 exp(-x)."""
+    x, demand = cp.Variable(), mi.Random(stats.expon())
+    return mi.minimize(x, [mi.cvar(cp.pos(demand - x), 0.9) <= 0.3]), x, np.log(10 / 0.3)
+
+
 def reserves(shape):
     reserve, demand = cp.Variable(shape), mi.Random(stats.norm(100, 10), shape)
     tail_mean = 100 + 10 * stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05
@@ -253,6 +266,8 @@ KNOWN = {
     "least cvar": lambda: least_cvar(0.95),
     "least extreme cvar": lambda: least_cvar(0.99),
     "cvar constraint": cvar_constraint,
+    "cautious newsvendor": cautious_newsvendor,
+    "rare shortage": rare_shortage,
     "one reserve": lambda: reserves(()),
     "five reserves": lambda: reserves(5),
     "trend, squares": lambda: trend(cp.square),
