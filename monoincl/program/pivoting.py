@@ -125,9 +125,14 @@ def _solve_batch(first: Array, us: Array, used: Array, results: Array) -> Array:
             _copy(base, table)
             labels[:] = base_labels
             home = min(count, len(bases) - 1)
-            ended = _lemke(table, labels, u)
-            bases[home] = table[:, pairs + 1 : -1]
-            if not (ended and _is_optimal(bases, home, pairs, u, 100 * _FEASIBLE)):
+            # Rows far smaller than the others are lost in one pass, and found by the next.
+            for _ in range(4):
+                ended = _lemke(table, labels, u)
+                bases[home] = table[:, pairs + 1 : -1]
+                optimal = ended and _is_optimal(bases, home, pairs, u, 100 * _FEASIBLE)
+                if optimal or not ended:
+                    break
+            if not optimal:
                 unsolved[draw], count = True, home
                 continue
             if count == 0:

@@ -53,3 +53,15 @@ def test_draws_without_a_solution_are_handed_back():
             np.zeros((1, 1)), costs, matrix[:count], sides[:count], np.zeros(count) > 0
         )
         assert tableau.add_to(np.zeros((3, 3)), thetas).tolist() == expected
+
+
+@pytest.mark.parametrize("small", [1e-3, 1e-7, 1e-12])
+def test_a_side_far_smaller_than_the_others_keeps_its_price(small):
+    # Minimize 10 u with y <= θ₀, y <= θ₁, y + u >= θ₂, and both at least zero.
+    matrix = np.array([[1.0, 0], [1, 0], [-1, -1], [-1, 0], [0, -1]])
+    sides = np.vstack([np.diag([1.0, 1, -1, 0])[:3], np.zeros((2, 4))])
+    costs = np.array([[0.0, 0, 0, 0], [0, 0, 0, 10]])
+    thetas, results = np.array([[small, 2 * small, 100], [3 * small, small, 80]]), np.zeros((2, 4))
+    tableau = Tableau(np.zeros((2, 2)), costs, matrix, sides, np.zeros(5, dtype=bool))
+    assert not tableau.add_to(results, thetas).any()
+    assert results[:, 1:] == pytest.approx(np.array([[-10, 0, 10], [0, -10, 10]]))

@@ -17,7 +17,7 @@ from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.workers import Workers
 
 _GROUPS, _FINE_GROUPS = 32, 224
-_FLOATS_FOR_NOISE = 100_000
+_FLOATS_FOR_NOISE = 300_000
 _CHUNKS_PER_PART = 4
 
 

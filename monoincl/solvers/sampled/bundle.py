@@ -98,6 +98,8 @@ class Bundle:
                 return point
             if error <= max(pull @ (point - center) / 2, least):
                 center, metric = point, np.where(self.moving, metric / 3, metric)
+                self.reach = np.maximum(self.reach, np.abs(center))
+                self.scale = max(self.scale, (self.rows * np.abs(center)) @ self.moving)
             if not rough:
                 self.pilot.run.tick(center)
         return None

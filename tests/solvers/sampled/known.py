@@ -226,6 +226,15 @@ def lands_three():
     return *lands(demands), np.array([8 / 3, 4, 10 / 3, 2])
 
 
+def arcs_in_series():
+    """Only the smaller capacity carries flow, so the mean has a kink where they are equal."""
+    x, (flow, unmet) = cp.Variable(2, nonneg=True), (cp.Variable(nonneg=True) for _ in range(2))
+    law = stats.gamma(25, scale=4)
+    stage = cp.Problem(cp.Minimize(10 * unmet), [flow <= x, flow + unmet >= mi.Random(law)])
+    total = x[0] + 2 * x[1] + E(mi.recourse(stage, [flow, unmet]))
+    return mi.minimize(total), x, np.full(2, law.ppf(0.7))
+
+
 def plant_sizes():
     """In real units. Each plant is built up to the load at which its saving pays for it."""
     capacity, output, shed = (cp.Variable(n, nonneg=True) for n in (2, 2, ()))
@@ -292,6 +301,7 @@ KNOWN = {
     "random yield": random_yield,
     "lands, a million scenarios": lands_million,
     "lands, three scenarios": lands_three,
+    "arcs in series": arcs_in_series,
     "plant sizes": plant_sizes,
     "200 products": lambda: many_products(200),
     "linear program": linear_program,

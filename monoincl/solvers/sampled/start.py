@@ -1,0 +1,67 @@
+"""The first point of a sampled solve."""
+
+import numpy as np
+
+from monoincl.numerics import matrices as mx
+from monoincl.numerics.matrices import Array
+from monoincl.solvers.driver import Stop
+from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.pieces import Auto
+from monoincl.solvers.sampled.batches import Part, Sampler
+from monoincl.solvers.sampled.surrogate import Surrogate
+from monoincl.solvers.start import finite_start
+
+_LENGTHS = np.geomspace(1e-12, 1e12, 41)
+
+
+def sampled_start(sampler: Sampler, pieces: Auto) -> Array:
+    run, random, certain = sampler.run, sampler.random, sampler.run.program.certain
+    start = _feasible(sampler, run.start, pieces)
+    if random.affine or random.simulators or run.draws_left < 1000:
+        return start
+    parts = sampler.kept(16, 1)
+    if random.kinked and not run.is_warm and not start[random.inputs()].any():
+        start = _feasible(sampler, _off_the_kink(sampler, parts, start), pieces)
+    return finite_start(
+        lambda x: certain.V(x) + sampler.again(parts, [x])[0].mean[:-1], certain.T, start
+    )
+
+
+def _feasible(sampler: Sampler, wish: Array, pieces: Auto) -> Array:
+    """A point that meets the constraints that are not sampled, since a second stage may need it."""
+    run, certain = sampler.run, sampler.run.program.certain
+    start = finite_start(certain.V, certain.T, wish)
+    held = ~certain.is_dual | sampler.random.touched
+    if held.all():
+        return start
+    weights = 10 * held / Gauge(certain, start).units ** 2
+    search = Surrogate(certain, start, 0 * start, mx.diagonal(weights)).solve(run, start, pieces)
+    if search.status == "no_solution":
+        run.evidence = search.evidence()
+        raise Stop("no_solution")
+    return search.best.point
+
+
+def _off_the_kink(sampler: Sampler, parts: list[Part], zero: Array) -> Array:
+    """Where kinks meet at zero, the model looks the same at every small scale, and so shows none.
+
+    Then the start moves out along a ray, to where the draws begin to matter.
+    """
+    certain, rng = sampler.run.program.certain, np.random.default_rng(0)
+    lower, upper = certain.T.domain
+    signs = np.where(upper > 0, 1.0, -1.0) * (sampler.random.inputs() & ~certain.is_dual)
+    ways = signs * rng.uniform(0.5, 1.5, (4, zero.size))
+    ways[1:] *= np.where((lower < 0) & (upper > 0), rng.choice([-1.0, 1.0], ways[1:].shape), 1.0)
+
+    def mean_at(move: Array) -> Array:
+        return sampler.probe(parts, np.clip(zero + move, lower, upper))
+
+    def differs(one: Array, other: Array) -> bool:
+        return bool(np.abs(one - other).max() > 0.2 * np.abs([one, other]).max())
+
+    near, *others = (mean_at(_LENGTHS[0] * way) for way in ways)
+    if any(differs(near, other) for other in [*others, mean_at(0.0 * zero)]):
+        for length in _LENGTHS[1:]:
+            if differs(near, mean_at(length * ways[0])):
+                return np.clip(zero + length * ways[0], lower, upper)
+    return zero
