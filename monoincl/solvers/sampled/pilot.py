@@ -157,7 +157,8 @@ class Pilot:
     def _try_step(self, fresh: bool) -> float | None:
         """One damped Newton step. If it is taken, the factor by which the residual shrank."""
         base, units = self.base, self.units
-        coarse = not self.rough and self.distance() < 1e-3
+        # A multiplier that runs off makes any residual look small.
+        coarse = not (self.rough or (self.certain.is_dual & self.random.touched).any())
         enough = coarse * min(0.01 * self.yardstick.size(self.residual), 1e-4)
         found, pull = self.solve_model(self.point, base.mean, enough)
         move = found.point - self.point
