@@ -29,6 +29,8 @@ class Pilot:
         self.active = np.flatnonzero(self.random.inputs())
         self.finder = SlopeFinder(sampler, self.active) if self.active.size else None
         self.rough = self.finder is not None and self.finder.rough
+        # A multiplier that runs off magnifies any shortcut, and so does a kink.
+        self.delicate = self.rough or bool((self.certain.is_dual & self.random.touched).any())
         self.buffer: list[Part] = []
         self.units: Array = np.ones(start.size)
         self.gauges: list[Gauge] = []  # the first and the latest
@@ -132,10 +134,12 @@ class Pilot:
             self._probe()
 
     def _for_slopes(self) -> list[Part]:
-        """A smooth slope needs far fewer draws than the mean does."""
+        """A large smooth slope is dear, and needs far fewer draws than the mean does."""
         if self.random.simulators:
             return self.buffer[:16]
-        wanted = np.inf if self.rough else max(8192, 60 * self.active.size)
+        wanted = (
+            np.inf if self.delicate or self.active.size < 30 else max(8192, 60 * self.active.size)
+        )
         counts = np.cumsum([part.count for part in self.buffer])
         return self.buffer[: 1 + int(np.searchsorted(counts, wanted))]
 
@@ -157,9 +161,7 @@ class Pilot:
     def _try_step(self, fresh: bool) -> float | None:
         """One damped Newton step. If it is taken, the factor by which the residual shrank."""
         base, units = self.base, self.units
-        # A multiplier that runs off makes any residual look small.
-        coarse = not (self.rough or (self.certain.is_dual & self.random.touched).any())
-        enough = coarse * min(0.01 * self.yardstick.size(self.residual), 1e-4)
+        enough = 0.0 if self.delicate else min(0.01 * self.yardstick.size(self.residual), 1e-4)
         found, pull = self.solve_model(self.point, base.mean, enough)
         move = found.point - self.point
         try:
