@@ -1,5 +1,6 @@
 """LU factors of matrices whose symmetric part is positive definite, with a price told up front."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import splu
 from monoincl.numerics import matrices as mx
 from monoincl.numerics import ordering
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.numerics.threads import scipy_on_one_thread
 
 Solve = Callable[[Array], Array]
 
@@ -190,7 +192,9 @@ def _dense_solver(matrix: Array) -> Solve:
     """Overwrites the matrix."""
     if not matrix.size:
         return lambda right: right
-    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    # Only a long factorization gains more from threads than it loses to NumPy's.
+    with scipy_on_one_thread() if 64 < len(matrix) < 2500 else contextlib.nullcontext():
+        factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
     return lambda right: lapack.dgetrs(factors, pivots, right, trans=1)[0]
 
 

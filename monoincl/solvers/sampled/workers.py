@@ -26,8 +26,8 @@ class Workers:
         self.is_dask = hasattr(executor, "scatter")
         self.payload = None if isinstance(executor, ThreadPoolExecutor) else _serialized(model)
         if self.is_dask:
-            # A task and not scattered data, so that Dask can make it again if a worker is lost.
-            self.remote = executor.submit(pickle.loads, self.payload, pure=False)
+            # Not a dependency of the tasks, or Dask would keep them all on the worker that has it.
+            executor.run(_remember, self.token, self.payload, on_error="ignore")
 
     def map(self, tasks: Iterable[Any]) -> Iterator[Any]:
         pending: deque[tuple[Any, Any]] = deque()
@@ -45,9 +45,8 @@ class Workers:
     def _submit(self, task: Any, payload: bytes | None = None) -> Any:
         if self.payload is None:
             return self.executor.submit(self.function, self.model, task)
-        if self.is_dask:
-            return self.executor.submit(self.function, self.remote, task, pure=False)
-        return self.executor.submit(_call, self.function, self.token, payload, task)
+        options = {"pure": False} if self.is_dask else {}
+        return self.executor.submit(_call, self.function, self.token, payload, task, **options)
 
     def _collect(self, pending: deque[tuple[Any, Any]]) -> Any:
         task, future = pending.popleft()
@@ -59,13 +58,18 @@ class Workers:
 
 def _call(function: Callable[[Any, Any], Any], token: str, payload: bytes | None, task: Any) -> Any:
     """None says that this worker has not seen the model."""
+    if payload is not None:
+        _remember(token, payload)
+    model = _models.get(token)
+    return None if model is None else function(model, task)
+
+
+def _remember(token: str, payload: bytes) -> None:
     with _lock:
-        if token not in _models and payload is not None:
+        if token not in _models:
             _models[token] = pickle.loads(payload)
             while len(_models) > _KEPT_MODELS:
                 _models.popitem(last=False)
-        model = _models.get(token)
-    return None if model is None else function(model, task)
 
 
 def _serialized(model: Any) -> bytes:
