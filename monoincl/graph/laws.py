@@ -97,8 +97,7 @@ def real_array(data: Any, subject: str, *, infinite: bool = False) -> Array:
         ) from None
     if np.iscomplexobj(array):
         raise ModelError(f"{subject} is complex. Split it into real and imaginary parts.")
-    # One BLAS pass clears nearly every batch of draws.
-    if array.flags.c_contiguous and np.isfinite(np.vdot(array, array)):
+    if np.isfinite(array).all():
         return array
     wrong = np.isnan(array) if infinite else ~np.isfinite(array)
     if wrong.any():

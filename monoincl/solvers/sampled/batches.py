@@ -17,7 +17,7 @@ from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.workers import Workers
 
 _GROUPS, _FINE_GROUPS = 32, 224
-_FLOATS_FOR_NOISE = 300_000
+_FLOATS_FOR_NOISE = 100_000
 _CHUNKS_PER_PART = 4
 
 
@@ -68,6 +68,8 @@ def part_sums(
                 replay = _replay(part.seed, index) if random.simulators else rng
                 sums[row] += count * random.mean(point, draws, replay, count)
                 pause()
+            # Freed first, a chunk's memory serves the next one while it is still in the cache.
+            del draws
     return sums
 
 
@@ -154,11 +156,13 @@ class Sampler:
         estimate = self.again(parts, [point])[0]
         if self.random.simulators:
             return estimate
-        rows = []
+        rows, floats = [], _FLOATS_FOR_NOISE * (3 if self.random.kinked else 1)
+        most = max(floats // self.random.tape.size, _FINE_GROUPS) + 1
         for draws in (draws for part in parts for draws in part.draws or ()):
-            values = np.atleast_2d(self.random.tape(point, draws))
+            few = {law: [array[:most] for array in arrays] for law, arrays in draws.items()}
+            values = np.atleast_2d(self.random.tape(point, few))
             rows.append(values)
-            if sum(block.size for block in rows) > _FLOATS_FOR_NOISE:
+            if sum(block.size for block in rows) > floats:
                 break
         values = np.vstack(rows)
         width = max(len(values) // _FINE_GROUPS, 1)

@@ -38,6 +38,8 @@ class LocalModel:
         held = sum(part.count for part in pilot.buffer)
         capacity = max(self._capacity(), held)
         size = min(max(256 if simulated else max(1024, 16 * pilot.active.size), held), capacity)
+        if self.random.affine and not run.options.tol:
+            size = capacity  # small buffers would save no steps
         while True:
             size = capacity if 1.5 * size > capacity else size
             held, final = sum(part.count for part in pilot.buffer), size == capacity
@@ -68,8 +70,7 @@ class LocalModel:
                 size = capacity
             elif final or pilot.is_stuck() or pilot.suits_cutting_planes() and not pilot.pushed:
                 return self._give_up()
-            # Small buffers save steps on large ones, which an affine model does not need.
-            size = capacity if self.random.affine and not run.options.tol else 6 * size
+            size *= 6
 
     @property
     def tally(self) -> Tally:
@@ -138,7 +139,7 @@ class LocalModel:
 
     def _stream(self) -> str | None:
         run, pilot, doubts = self.run, self.pilot, 0
-        growth = 0.25 if self.random.kinked else 1.5 if self.random.affine else 0.6
+        growth = 0.25 if self.random.kinked else 3 if self.random.affine else 0.6
         while run.draws_left:
             count = self.tally.count
             needed = count * ((self.noise / run.tol) ** 2 * 1.1 - 1) if run.tol else np.inf

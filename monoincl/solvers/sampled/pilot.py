@@ -70,7 +70,7 @@ class Pilot:
             self.linearize(self.base, self._natural_residual())
         self.residual, renewed = self._natural_residual(), fresh
         left = self._in_noise_units()
-        aim = 0.5 if not final else 0.2 if self.rough else 0.02
+        aim = 0.5 if not final else 0.2 if self.rough or self.run.draws_left else 0.02
         # The mean of a discrete law keeps small kinks, at which no residual vanishes.
         tolerable = max(2.0, np.sqrt(self.base.count) / 50)
         for _ in range(_STEPS):
