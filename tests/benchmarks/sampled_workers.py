@@ -22,10 +22,10 @@ def relaxation(target, rng, n):
     return total / n
 
 
-def solve(executor):
+def solve(executor, draws=20_000):
     x = cp.Variable(2)
     problem = mi.Inclusion(mi.oracle(x, relaxation))
-    return problem.solve(tol=0, max_samples=20_000, seed=0, executor=executor)[x]
+    return problem.solve(tol=0, max_samples=draws, seed=0, executor=executor)[x]
 
 
 @benchmark
@@ -33,6 +33,7 @@ def two_workers(data):
     alone, expected = timed(lambda: solve(None))
     for name, pool in (("processes", ProcessPoolExecutor(2)), ("Dask workers", cluster(2))):
         with pool as executor:
+            solve(executor, 20)  # the workers' start and imports are not timed
             seconds, answer = timed(lambda executor=executor: solve(executor))
         work = f"Simulator, 20,000 draws of {alone / 20:.1f} ms, two {name}"
         same = np.array_equal(answer, expected)

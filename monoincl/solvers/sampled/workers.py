@@ -1,5 +1,6 @@
 """Running chunks of a batch on an executor. The model travels once to each worker."""
 
+import itertools
 import pickle
 import threading
 import uuid
@@ -10,7 +11,7 @@ from typing import Any
 
 from monoincl.errors import ModelError
 
-_IN_FLIGHT = 256
+_IN_FLIGHT, _LARGEST_BUNDLE = 256, 8
 _KEPT_MODELS = 4
 
 _models: OrderedDict[str, Any] = OrderedDict()
@@ -32,36 +33,49 @@ class Workers:
     def map(self, tasks: Iterable[Any]) -> Iterator[Any]:
         pending: deque[tuple[Any, Any]] = deque()
         try:
-            for task in tasks:
-                pending.append((task, self._submit(task)))
+            for bundle in self._bundles(iter(tasks)):
+                pending.append((bundle, self._submit(bundle)))
                 if len(pending) >= _IN_FLIGHT:
-                    yield self._collect(pending)
+                    yield from self._collect(pending)
             while pending:
-                yield self._collect(pending)
+                yield from self._collect(pending)
         finally:
             for _, future in pending:
                 future.cancel()
 
-    def _submit(self, task: Any, payload: bytes | None = None) -> Any:
+    def _bundles(self, tasks: Iterator[Any]) -> Iterator[list[Any]]:
+        """Dask's tasks are dear, so each of its threads gets a few tasks in one."""
+        while some := list(itertools.islice(tasks, _IN_FLIGHT)):
+            threads = max(sum(self.executor.nthreads().values()), 1) if self.is_dask else len(some)
+            size = min(-(-len(some) // threads), _LARGEST_BUNDLE)
+            yield from (some[start : start + size] for start in range(0, len(some), size))
+
+    def _submit(self, bundle: list[Any], payload: bytes | None = None) -> Any:
         if self.payload is None:
-            return self.executor.submit(self.function, self.model, task)
+            return self.executor.submit(_each, self.function, self.model, bundle)
         options = {"pure": False} if self.is_dask else {}
-        return self.executor.submit(_call, self.function, self.token, payload, task, **options)
+        return self.executor.submit(_call, self.function, self.token, payload, bundle, **options)
 
     def _collect(self, pending: deque[tuple[Any, Any]]) -> Any:
-        task, future = pending.popleft()
+        bundle, future = pending.popleft()
         result = future.result()
         if result is None:
-            result = self._submit(task, self.payload).result()
+            result = self._submit(bundle, self.payload).result()
         return result
 
 
-def _call(function: Callable[[Any, Any], Any], token: str, payload: bytes | None, task: Any) -> Any:
+def _call(
+    function: Callable[[Any, Any], Any], token: str, payload: bytes | None, bundle: list[Any]
+) -> list[Any] | None:
     """None says that this worker has not seen the model."""
     if payload is not None:
         _remember(token, payload)
     model = _models.get(token)
-    return None if model is None else function(model, task)
+    return None if model is None else _each(function, model, bundle)
+
+
+def _each(function: Callable[[Any, Any], Any], model: Any, bundle: list[Any]) -> list[Any]:
+    return [function(model, task) for task in bundle]
 
 
 def _remember(token: str, payload: bytes) -> None:
