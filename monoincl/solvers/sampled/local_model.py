@@ -38,8 +38,6 @@ class LocalModel:
         held = sum(part.count for part in pilot.buffer)
         capacity = max(self._capacity(), held)
         size = min(max(256 if simulated else max(1024, 16 * pilot.active.size), held), capacity)
-        if self.random.affine and not run.options.tol:
-            size = capacity  # small buffers would save no steps
         while True:
             size = capacity if 1.5 * size > capacity else size
             held, final = sum(part.count for part in pilot.buffer), size == capacity
@@ -70,7 +68,8 @@ class LocalModel:
                 size = capacity
             elif final or pilot.is_stuck() or pilot.suits_cutting_planes() and not pilot.pushed:
                 return self._give_up()
-            size *= 6
+            # An affine model needs only the first small buffer, for an early answer.
+            size = capacity if self.random.affine and not run.options.tol else 6 * size
 
     @property
     def tally(self) -> Tally:
