@@ -53,8 +53,9 @@ def group_lasso_stream(data):
         tracemalloc.stop()
         return used / 2**20
 
-    seconds, error = timed(lambda: solve(10**6))
-    drawing = timed(lambda: only_draw(10**6))[0]
+    # In turns, since the machine's speed drifts by more than the margin.
+    pairs = [(timed(lambda: solve(10**6), 1), timed(lambda: only_draw(10**6), 1)) for _ in range(7)]
+    (seconds, error), (drawing, _) = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[3]
     work = "Group lasso, 10⁶ draws"
     yield race(work, seconds, "drawing them", drawing, speedup=1 / 1.5, accurate=error < 1e-3)
     small, large = peak(10**6), peak(10**7)

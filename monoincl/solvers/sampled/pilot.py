@@ -138,7 +138,7 @@ class Pilot:
         if self.random.simulators:
             return self.buffer[:16]
         wanted = (
-            np.inf if self.delicate or self.active.size < 30 else max(8192, 60 * self.active.size)
+            np.inf if self.delicate or self.active.size < 30 else max(4096, 60 * self.active.size)
         )
         counts = np.cumsum([part.count for part in self.buffer])
         return self.buffer[: 1 + int(np.searchsorted(counts, wanted))]
