@@ -71,7 +71,7 @@ def judge_sampled(
     element = residual - value
 
     parts = sampler.kept(_PROBES, 8)
-    sizes = probed_sizes(sampler, parts, point, sampler.again(parts, [point])[0])
+    sizes = probed_sizes(sampler, parts, point)
     yardstick = Yardstick(sizes, point, element, batch.deviations)
     # The way to the image is noisy. It matters where T's element, taken there, bears the row.
     borne = np.abs(element) / yardstick.rows

@@ -101,8 +101,7 @@ class Averaging:
         price = self.probe_count * (10 if self.random.simulators else 2)
         if self.turn == 0 or self.run.draws_left > price:
             self.probes = parts = self.sampler.kept(self.probe_count, 8)
-            base = self.sampler.again(parts, [point])[0]
-            self.sizes = probed_sizes(self.sampler, parts, point, base)
+            self.sizes = probed_sizes(self.sampler, parts, point)
             self.sizes.jagged |= self.jagged
         self.probed_at = self.turn
 

@@ -78,10 +78,10 @@ class CuttingPlanes:
 
     def _conclude(self, found: Minimum, turn: Array) -> tuple[float, float]:
         """Sets the answer. Returns its noise, and the rest of its residual."""
-        pilot, point, few = self.pilot, found.point, self.pilot.buffer[:1]
+        pilot, point = self.pilot, found.point
         # Only values of V just beside the point count, so no cut can vouch for a wrong answer.
         mean = self._as_values(found.cuts + shifted(self.tilt, point), point)
-        sizes = probed_sizes(self.sampler, few, point, self.sampler.again(few, [point])[0])
+        sizes = probed_sizes(self.sampler, pilot.buffer[:1], point)
         yardstick = Yardstick(sizes, point, found.element, self._as_values(self.deviations, point))
         doubt = yardstick.known(pilot.certain.V(point) + mean[:-1] + found.element)
         # The buffer's error is known where the draws were taken. It differs by the draws that

@@ -145,8 +145,7 @@ class Pilot:
 
     def _probe(self) -> None:
         parts = self.buffer[: 4 if self.random.simulators else 1]
-        base = self.sampler.again(parts, [self.point])[0]
-        self.sizes = probed_sizes(self.sampler, parts, self.point, base)
+        self.sizes = probed_sizes(self.sampler, parts, self.point)
 
     def solve_model(self, center: Array, mean: Array, enough: float) -> tuple[Candidate, Array]:
         """The damped model's solution, and the force that the damping exerts there."""

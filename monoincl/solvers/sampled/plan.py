@@ -57,5 +57,4 @@ def _suits_a_local_model(sampler: Sampler, start: Array) -> bool:
     if not (random.kinked and reads > _MANY_KINKED and left > 1e4):
         return True
     # Wide differences are dear, and entries that do not interact need no full Jacobian.
-    parts = sampler.kept(64, 2)
-    return probed_sizes(sampler, parts, start, sampler.again(parts, [start])[0]).coupling > 2
+    return probed_sizes(sampler, sampler.kept(64, 2), start).coupling > 2

@@ -10,7 +10,7 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, has_ties
+from monoincl.solvers.sampled.batches import Part, Sampler, has_ties
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate
 
@@ -27,13 +27,13 @@ class RowSizes:
     jagged: bool = False  # the mean itself may have kinks
 
 
-def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array, base: Estimate) -> RowSizes:
-    """Row sizes from the terms of single draws, where `base` is the estimate on these parts.
+def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array) -> RowSizes:
+    """Row sizes from the terms of single draws.
 
     The slope of the mean would not do: beside a kink it is so steep that any residual would look
     small. Of a narrow and a wide difference, the smaller cannot be inflated by a jump.
     """
-    certain = sampler.run.program.certain
+    certain, base = sampler.run.program.certain, sampler.again(parts, [point])[0]
     nothing = mx.from_entries([], (point.size, point.size))
     rng, mean = np.random.default_rng(0), base.mean[:-1]
 
