@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 import monoincl as mi
+from tests.bridge.arguments import Arguments
 from tests.bridge.catalogue import AFFINE, NONLINEAR
 
 NAMES = sorted(NONLINEAR)
@@ -49,7 +50,7 @@ def _variable(rng):
     return cp.Variable(shape, **attributes), value
 
 
-class Source:
+class Source(Arguments):
     """Arguments for the catalogue: random maps of the variables, with a known value."""
 
     def __init__(self, rng, count=2):
@@ -64,19 +65,6 @@ class Source:
         if self.rng.random() < 0.25:
             return cp.Parameter(np.shape(value), value=value)
         return value
-
-    def free(self, *shape):
-        return self._with_value(self.rng.uniform(-1, 1, shape))
-
-    def positive(self, *shape):
-        return self._with_value(self.rng.uniform(0.5, 1.5, shape))
-
-    def symmetric(self, order):
-        matrix = self.free(order, order)
-        return (matrix + matrix.T) / 2
-
-    def definite(self, order):
-        return cp.symmetric_wrap(self.symmetric(order) / (order + 1) + np.eye(order))
 
     def tied(self, expr, **attributes):
         """A variable equal to `expr`, for atoms that take nothing else."""

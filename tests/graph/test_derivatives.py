@@ -12,6 +12,7 @@ from monoincl.graph import algebra, derivative
 from monoincl.graph.expansion import Expansion
 from monoincl.graph.tape import Layout, Tape
 from monoincl.numerics import matrices as mx
+from tests.bridge.arguments import Arguments
 from tests.bridge.catalogue import ATOMS
 
 # These have a value only through a solve or a quadrature, so they are lifted and never evaluated.
@@ -19,30 +20,17 @@ NOT_EVALUATED = {"perspective", "suppfunc", "quantum_rel_entr", "quantum_cond_en
 SHAPES = [(), (1,), (4,), (4, 1), (1, 4), (2, 3), (2, 1, 3)]
 
 
-class Variables:
+class Variables(Arguments):
     """A source for the catalogue, whose every argument is a variable of its own."""
 
     def __init__(self):
         self.rng = np.random.default_rng(0)
 
-    def _holding(self, value, **attributes):
+    def _with_value(self, value, **attributes):
         return cp.Variable(np.shape(value), value=value, **attributes)
 
-    def free(self, *shape):
-        return self._holding(self.rng.uniform(-1, 1, shape))
-
-    def positive(self, *shape):
-        return self._holding(self.rng.uniform(0.5, 1.5, shape))
-
-    def symmetric(self, order):
-        matrix = self.free(order, order)
-        return (matrix + matrix.T) / 2
-
-    def definite(self, order):
-        return cp.symmetric_wrap(self.symmetric(order) / (order + 1) + np.eye(order))
-
     def tied(self, expr, **attributes):
-        return self._holding(expr.value, **attributes)
+        return self._with_value(expr.value, **attributes)
 
 
 class Lowered:
@@ -220,8 +208,8 @@ class Shaken(Variables):
         self.used += (size := int(np.prod(shape)))
         return cp.reshape(self.leaf[self.used - size : self.used], shape, order="C")
 
-    def _holding(self, value, **attributes):
-        variable = super()._holding(value, **attributes)
+    def _with_value(self, value, **attributes):
+        variable = super()._with_value(value, **attributes)
         return cp.multiply(variable, 1 + self._noise(variable.shape)) + self._noise(variable.shape)
 
     def tied(self, expr, **attributes):
