@@ -1,6 +1,6 @@
 """A modeling language for monotone inclusions ``0 ∈ V(x) + T(x)`` under uncertainty."""
 
-from monoincl import theory
+from monoincl import formats, theory
 from monoincl.atoms.formulas import symbolic
 from monoincl.atoms.operators import (
     field,
@@ -58,6 +58,7 @@ __all__ = [
     "empirical",
     "expectation",
     "field",
+    "formats",
     "from_cvxpy",
     "from_resolvent",
     "game",
