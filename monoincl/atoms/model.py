@@ -10,7 +10,8 @@ from monoincl.atoms.operators import Operator
 from monoincl.atoms.pieces import Piece, Region
 from monoincl.bridge import domains, trees, variables
 from monoincl.bridge.lowering import Lowering
-from monoincl.program.terms import Composite, Conic, Cost, Statement
+from monoincl.program.statement import Statement
+from monoincl.program.terms import Composite, Conic, Cost
 
 
 class Model(Operator):
@@ -55,5 +56,5 @@ class Model(Operator):
             terms += variables.attribute_terms(
                 variable, lowering(variable), lambda side: lowering.operand(side).value
             )
-        unknowns, zero_sum = list(lowering.unknowns), self.kind == "saddle"
-        return Statement(unknowns, terms, self.sense != 0, dict(lowering.tails), zero_sum)
+        unknowns, tails = list(lowering.unknowns), dict(lowering.tails)
+        return Statement(unknowns, terms, self.sense != 0, tails, self.kind)

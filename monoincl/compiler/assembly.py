@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monoincl.compiler import owners
 from monoincl.compiler.memory import Memory
-from monoincl.compiler.objective import Objective
+from monoincl.compiler.objective import Costs
 from monoincl.compiler.placement import Placer
 from monoincl.compiler.split import Split
 from monoincl.errors import ModelError
@@ -43,7 +44,7 @@ class Assembly:
         self.layout = layout = Layout([*parts.unknowns, *(dual.unknown for dual in self._duals)])
         if not layout.size:
             raise ModelError("The model has no variable. Use a cp.Variable in it.")
-        self._objective = Objective(*parts.objective, layout) if parts.objective else None
+        self._objective = Costs(parts.values[:1], layout) if parts.has_objective else None
         self._rows: list[tuple[Array, Affine]] = []
         self._blocks = list(placer.blocks)
         self._notes: list[Placement] = []
@@ -69,6 +70,10 @@ class Assembly:
             convex_but_for_linear=convex and all(field.value.affine for field in parts.fields),
             unproved_costs=[(c.label, self._indices(c.own)) for c in parts.costs if not c.convex],
             unpaired=self._unpaired(),
+            kind=parts.kind,
+            players=owners.of_players(parts.players, parts.added, layout) if parts.players else [],
+            objective=self._objective.first if self._objective else None,
+            costs_at=Costs(parts.values, layout) if parts.players else None,
         )
 
     def _unpaired(self) -> Array:
@@ -79,7 +84,7 @@ class Assembly:
     def _indices(self, own: derivative.Entries | None) -> Array:
         if own is None:
             return np.arange(self._placer.layout.size)
-        return np.concatenate([self._where(node, own) for node in own])
+        return owners.indices(own, self.layout)
 
     def _where(self, node: Unknown, own: derivative.Entries | None) -> Array:
         chosen = None if own is None else own[node]
@@ -110,7 +115,7 @@ class Assembly:
         self._notes.append(Placement(term.label, "dual", how, dual.unknown.name, closed))
 
     def _random_part(self) -> RandomPart | None:
-        size, objective = self.layout.size, self._objective.stated if self._objective else None
+        size, objective = self.layout.size, self._objective.stated[0] if self._objective else None
         rows = [(at, expr.part(lambda node: node.laws)) for at, expr in self._rows if expr.laws]
         if objective is not None and objective.averaged:
             rows.append((np.array([size]), algebra.integrand(objective).part(lambda n: n.laws)))
@@ -136,7 +141,7 @@ class Assembly:
 
     def certain_objective(self, point: Array) -> float | None:
         """The first cost's value, without the terms that are sampled."""
-        return None if self._objective is None else self._objective(point)
+        return None if self._objective is None else self._objective.first(point)
 
 
 def _gradient(cost: Affine, own: derivative.Entries | None) -> dict[Unknown, Affine]:

@@ -1,4 +1,4 @@
-"""The value of a model's objective, less the terms that are sampled."""
+"""The values of a model's costs, less the terms that are sampled."""
 
 from functools import cached_property
 
@@ -12,15 +12,20 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
 
-class Objective:
+class Costs:
     """`lifted` stands in a rounding error outside an atom's domain, and for atoms with no value."""
 
-    def __init__(self, stated: Affine, lifted: Affine, layout: Layout) -> None:
-        self.stated, self._lifted, self._layout = stated, lifted, layout
+    def __init__(self, costs: list[tuple[Affine, Affine]], layout: Layout) -> None:
+        self.stated, self._lifted = [cost[0] for cost in costs], [cost[1] for cost in costs]
+        self._layout = layout
 
-    def __call__(self, point: Array) -> float:
-        value = float(self._stated_tape(point)[0])
-        return value if np.isfinite(value) else float(self._lifted_tape(point)[0])
+    def __call__(self, point: Array) -> Array:
+        values = self._stated_tape(point).copy()
+        finite = np.isfinite(values)
+        return values if finite.all() else np.where(finite, values, self._lifted_tape(point))
+
+    def first(self, point: Array) -> float:
+        return float(self(point)[0])
 
     @cached_property
     def _stated_tape(self) -> Tape:
@@ -28,11 +33,11 @@ class Objective:
 
     @cached_property
     def _lifted_tape(self) -> Tape:
-        return self._tape_of(algebra.rewrite([_without_idle_entries(self._lifted)], _clipped)[0])
+        return self._tape_of(algebra.rewrite([*map(_without_idle_entries, self._lifted)], _clipped))
 
-    def _tape_of(self, expr: Affine) -> Tape:
-        certain = algebra.integrand(expr).part(lambda node: not node.laws, offset=True)
-        return Tape.of(certain, self._layout)
+    def _tape_of(self, costs: list[Affine]) -> Tape:
+        stacked = algebra.integrand(algebra.stack(costs))
+        return Tape.of(stacked.part(lambda node: not node.laws, offset=True), self._layout)
 
 
 def _clipped(node: Node, args: tuple[Affine, ...]) -> Affine | None:

@@ -16,12 +16,13 @@ from monoincl.graph import algebra
 from monoincl.graph.derivative import ownership
 from monoincl.graph.elementwise import Step
 from monoincl.graph.expansion import Expansion
-from monoincl.graph.nodes import Affine, Atom, Node, Unknown
+from monoincl.graph.nodes import Affine, Atom, Node, Unknown, unknowns
 from monoincl.graph.running import RunningSum
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Placement
-from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Statement, Term, zero
+from monoincl.program.statement import Statement
+from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Term, zero
 from monoincl.resolvents.box import Box
 
 
@@ -30,11 +31,15 @@ class Split:
     """Costs are smooth or random now, and so is the expression of each composite."""
 
     unknowns: list[Unknown]
+    kind: str
     costs: list[Cost] = field(default_factory=list)
     composites: list[Composite] = field(default_factory=list)
     fields: list[Field] = field(default_factory=list)
     oracles: list[Oracle] = field(default_factory=list)
-    objective: tuple[Affine, Affine] | None = None  # as stated, and as lifted
+    values: list[tuple[Affine, Affine]] = field(default_factory=list)  # as stated, and as lifted
+    has_objective: bool = False  # the first of `values`
+    players: list[Cost] = field(default_factory=list)  # as stated
+    added: list[tuple[Cost | Composite | Conic, list[Unknown]]] = field(default_factory=list)
     private: list[Unknown] = field(default_factory=list)  # added for a single owner
     notes: list[Placement] = field(default_factory=list)
 
@@ -49,7 +54,12 @@ class _Splitter:
         self.statement, self.expand, self.memory = statement, expand, memory
         self.signs = Signs(statement.terms)
         terms, levels = thresholds.assigned(statement, memory)
-        self.result = Split([*statement.unknowns, *levels], private=levels)
+        self.result = Split([*statement.unknowns, *levels], statement.kind, private=levels)
+        self.result.has_objective = statement.has_objective
+        if statement.has_players:
+            stated = terms[: len(statement.terms)]
+            self.result.players = [term for term in stated if isinstance(term, Cost)]
+        self._stated = set(statement.unknowns)
         self._running_sums: dict[Node, Affine] = {}
         self._side_images: list[dict[Node, Affine]] = []
         for term in terms:
@@ -80,6 +90,12 @@ class _Splitter:
         else:
             self._add_cost(term, expr, scope)
         self.result.unknowns += scope.unknowns
+        if self.result.players and not isinstance(term, Field):
+            read = unknowns([term.expr]) if self.statement.tails else []
+            mine = (u for u in read if term.own is None or u in term.own)
+            levels = [unknown for unknown in mine if unknown not in self._stated]
+            if scope.unknowns or levels:
+                self.result.added.append((term, [*scope.unknowns, *levels]))
         self.result.private += scope.unknowns if scope.own else []
         self.result.composites += scope.constraints
         for name, nodes in scope.through_cvxpy.items():
@@ -144,8 +160,8 @@ class _Splitter:
         if self.statement.zero_sum and len(self._side_images) < 2:
             private = not any(ownership(tie.expr, scope.own)[1] for tie in scope.constraints)
             self._side_images.append(parted.images if private else {})
-        if self.statement.has_objective and self.result.objective is None:
-            self.result.objective = expr, parted.smooth + expr.part(parted.closed.__contains__)
+        if len(self.result.values) < max(len(self.result.players), self.statement.has_objective):
+            self.result.values.append((expr, parted.smooth + expr.part(parted.closed.__contains__)))
 
     def _share_lifts(self) -> None:
         """Both sides of a saddle function see the same lifted one, which keeps ``V`` monotone."""

@@ -11,7 +11,8 @@ from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.derivative import ownership
 from monoincl.graph.nodes import Affine, Node, Unknown, unknowns
-from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Statement, Summand, Term
+from monoincl.program.statement import Statement
+from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Summand, Term
 
 
 def assigned(statement: Statement, memory: Memory) -> tuple[list[Term], list[Unknown]]:

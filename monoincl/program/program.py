@@ -67,6 +67,12 @@ class Program:
     # Entries that a pass added for one player's kink in several players' variables. Their rows
     # are not skew, so they are no evidence against the monotonicity of the game itself.
     unpaired: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    kind: str = "inclusion"  # of the formulation: "program", "saddle", "game" and so on
+    # For a game or a saddle, the entries that each player moves, auxiliary ones too but no duals.
+    players: list[Array] = field(default_factory=list)
+    # The cost that is minimized, and each player's cost, less their sampled terms.
+    objective: Callable[[Array], float] | None = None
+    costs_at: Callable[[Array], Array] | None = None
 
     @property
     def size(self) -> int:
