@@ -13,6 +13,8 @@ from monoincl.numerics.matrices import Array
 
 _KEPT_BASES = 96
 _CANCELLED, _LEAST_PIVOT = 1e-11, 1e-9
+# Shares of the largest eigenvalue and of the largest entry below which only rounding is left.
+_SINGULAR, _DUST = 1e-13, 1e-12
 # Rows are relaxed by this share of their terms, since a first stage is feasible only to rounding.
 _FEASIBLE = 3e-8
 
@@ -47,25 +49,26 @@ class Tableau:
             [[hessian, matrix[tight].T], [matrix[tight], np.diag(0.0 * tight[tight])]]
         )
         right = np.vstack([pulls, room[tight]])
-        inverse = np.linalg.pinv(system, rcond=1e-13)
-        solution = _product(_without_dust(inverse), right)
+        inverse, null = _inverse_and_null_space(system)
+        solution = _product(inverse, right)
         y, prices[tight] = solution[:size], solution[size:]
         slacks = _product(np.hstack([np.eye(len(matrix)), -matrix]), np.vstack([room, y]))
         basic = np.where(tight[:, None], prices, slacks)[pairs]
         table = np.vstack([basic, costs.T @ y - sides.T @ prices])
         self.table = np.insert(table, [pairs.size, table.shape[1]], 0.0, axis=1)
         # Repeated equalities must agree, and a direction that nothing bounds must cost nothing.
-        gaps = _product(_without_dust(np.eye(len(system)) - system @ inverse, 1.0), right)
-        self.consistency = gaps[gaps.any(axis=1), pairs.size :]
+        # A gap is measured against the terms that cancel in it, since its rounding comes from them.
+        self.gaps = null @ right[:, pairs.size :]
+        self.gap_terms = np.abs(null) @ np.abs(right[:, pairs.size :])
 
     def add_to(self, results: Array, thetas: Array) -> Array:
         """Add each draw's value and gradient. Returns a mask of the draws that were not solved."""
         us = np.ones((len(thetas), self.used.size + 1))
         us[:, :-1] = thetas[:, self.used]
         unsolved = _solve_batch(self.table, us, self.used, results)
-        if self.consistency.size:
-            scale = np.abs(us) @ np.abs(self.consistency.T)
-            unsolved |= (np.abs(us @ self.consistency.T) > _FEASIBLE * scale).any(axis=1)
+        if self.gaps.size:
+            allowed = _FEASIBLE * np.abs(us) @ self.gap_terms.T
+            unsolved |= (np.abs(us @ self.gaps.T) > allowed).any(axis=1)
         return unsolved
 
 
@@ -93,8 +96,21 @@ def _first_basis(hessian: Array, matrix: Array, equal: Array) -> Array:
     return tight
 
 
-def _without_dust(matrix: Array, size: float | None = None) -> Array:
-    return np.where(np.abs(matrix) > 1e-12 * (size or np.abs(matrix).max()), matrix, 0.0)
+def _inverse_and_null_space(system: Array) -> tuple[Array, Array]:
+    """The pseudoinverse of a symmetric matrix, and rows that span its null space.
+
+    Entries at the level of rounding are set to zero. In the null space, that level grows with the
+    condition number.
+    """
+    values, vectors = np.linalg.eigh(system)
+    sizes = np.abs(values)
+    kept = sizes > _SINGULAR * sizes.max(initial=0.0)
+    inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].T
+    inverse[np.abs(inverse) < _DUST * np.abs(inverse).max(initial=0.0)] = 0.0
+    null = vectors[:, ~kept].T
+    condition = sizes.max(initial=0.0) / sizes[kept].min(initial=np.inf)
+    null[np.abs(null) < min(_DUST + 10 * np.finfo(float).eps * condition, _FEASIBLE)] = 0.0
+    return inverse, null
 
 
 def _product(left: Array, right: Array) -> Array:
