@@ -17,24 +17,37 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV|#+\s*[,;\t])")
 Row = tuple[int, list[str]]
 
 
-def records(path: str | Path) -> tuple[list[str] | None, list[Row]]:
-    """The header if there is one, and the rows of data."""
+def all_rows(path: str | Path) -> list[Row]:
+    """The cells of every line that is neither empty nor a comment."""
     lines = [(number, line) for number, line in lines_of(path) if not _COMMENT.match(line)]
     # A comma comes late in this order, because it may be a decimal mark.
     middle = [line for _, line in lines[len(lines) // 2 :][:20]]
     counts = {mark: sum(len(_split(line, mark)) > 1 for line in middle) for mark in "\t;|, "}
     delimiter = next((mark for mark in counts if 2 * counts[mark] > len(middle)), ",")
     rows = [(number, _split(line, delimiter)) for number, line in lines]
-    rows = [(number, cells) for number, cells in rows if any(cells)]
+    return [(number, cells) for number, cells in rows if any(cells)]
+
+
+def records(path: str | Path, *, remarks: bool = False) -> tuple[list[str] | None, list[Row]]:
+    """The header if there is one, and the rows of data.
+
+    With `remarks`, text to the right of the table makes further columns, which have no name.
+    """
+    rows = all_rows(path)
     used = [[at for at, cell in enumerate(cells) if cell] for _, cells in rows]
     if not any(is_number(cell) for _, cells in rows for cell in cells):
         raise ModelError(f"{path} holds no numbers. Give a CSV file with one row an observation.")
     width = Counter(places[-1] + 1 for places in reversed(used)).most_common(1)[0][0]
 
-    # Titles and the header stand above the first row that is wide and mostly numbers.
+    late = rows[len(rows) // 2 :][:20]
+    numeric = {at for _, cells in late for at, cell in enumerate(cells) if is_number(cell)}
+
+    # Titles and the header stand above the first row that is wide, and mostly numbers where
+    # later rows have them.
     def is_data(cells: list[str]) -> bool:
-        filled = [cell for cell in cells if cell]
-        return 2 * len(filled) > min(width, 4) and 2 * sum(map(is_number, filled)) >= len(filled)
+        filled = {at: is_number(cell) for at, cell in enumerate(cells) if cell}
+        judged = [number for at, number in filled.items() if number or at in numeric]
+        return 2 * len(filled) > min(width, 4) and 2 * sum(judged) >= max(len(judged), 1)
 
     first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), 0)
     # pandas numbers the columns that have no names.
@@ -43,19 +56,22 @@ def records(path: str | Path) -> tuple[list[str] | None, list[Row]]:
         first = 1
     header = None
     # Of the wide rows above the data, the most varied holds the names. Others hold units.
-    if wide := [at for at in range(first) if used[at][-1] + 1 >= width]:
-        at = max(wide, key=lambda at: len(set(rows[at][1])))
+    needed = min(width, max(numeric, default=width) + 1) if remarks else width
+    if wide := [at for at in range(first) if used[at][-1] + 1 >= needed]:
+        at = max(wide, key=lambda at: len(set(rows[at][1]) - {""}))
         width = used[at][-1] + 1
         header = rows[at][1][:width]
         first = next((k for k in range(at + 1, first) if any(map(is_number, rows[k][1]))), first)
     margin = min(places[0] for places in used[first:])
+    margin = min([margin, *(at for at, name in enumerate(header or []) if name)])
+    end = max(width, *(places[-1] + 1 for places in used[first:]))
     data = []
     for number, cells in rows[first:]:
-        if any(cells[width:]):
+        if any(map(is_number, cells[width:]) if remarks else cells[width:]):
             raise fault(path, number, f"it has more than the {width} columns of the other rows")
         if cells[:width] != header:
-            data.append((number, (cells + [""] * width)[margin:width]))
-    return header and header[margin:], data
+            data.append((number, (cells + [""] * end)[margin:end]))
+    return header and (header + [""] * end)[margin:end], data
 
 
 def numbers(rows: list[Row], names: list[str] | None, path: str | Path) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A CSV file of prices over time."""
 
 import re
+import warnings
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -15,18 +16,31 @@ from .text import PLAIN_NUMBER, fault
 _DATE_FORMATS = ["%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"]
 _DATE_FORMATS += ["%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%Y %m"]
 _NAMES_OF_TIME = ("", "day", "time", "timestamp", "year", "index")
+_NAME_OF_REMARKS = re.compile(r"(note|remark|comment|memo)s?", re.IGNORECASE)
+# A missing price, or one with its currency, is a fault to report and no remark.
+_SPOILED_PRICE = re.compile(
+    r"#.*|(?i:n\W?[ad]\W?|nan|null|none)|\W*([A-Z]{1,3}\W*)?\d[\d.,' ]*(\W*[A-Z]{3})?\W*"
+)
 
 
 def read_prices(path: str | Path) -> tuple[list[str], np.ndarray]:
     """The assets' names, and their prices with the oldest row first.
 
-    The CSV file has a column for each asset, and may have one of dates.
+    The CSV file has a column for each asset, and may have one of dates. A column of remarks is
+    skipped, with a warning.
     """
-    header, rows = records(path)
+    header, rows = records(path, remarks=True)
     if (dates := _date_column(header, rows)) is not None:
         order = _order_in_time([(number, cells[dates]) for number, cells in rows], path)
         rows = [(rows[at][0], without(rows[at][1], dates)) for at in order]
         header = header and without(header, dates)
+    for at in reversed(range(len(rows[0][1]))):
+        name = header[at] if header else ""
+        if _holds_remarks(name, [cells[at] for _, cells in rows]):
+            column = f"the column `{name}`" if name else "a column with no name"
+            warnings.warn(f"{path}: {column} holds remarks, so it is skipped.", stacklevel=2)
+            rows = [(number, without(cells, at)) for number, cells in rows]
+            header = header and without(header, at)
     prices = numbers(rows, header, path)
     if len(prices) < 2 or not prices.size:
         raise ModelError(f"{path} has fewer than two rows of prices, so it gives no returns.")
@@ -36,11 +50,22 @@ def read_prices(path: str | Path) -> tuple[list[str], np.ndarray]:
     return names, prices
 
 
+def _holds_remarks(name: str, cells: list[str]) -> bool:
+    words = [cell for cell in set(cells) if not is_number(cell) and re.search(r"[^\W\d]", cell)]
+    if _NAME_OF_REMARKS.fullmatch(name):
+        return 2 * sum(map(is_number, cells)) < len(cells)
+    if not words or any(map(is_number, cells)) or all(map(_SPOILED_PRICE.fullmatch, words)):
+        return False
+    return not any(all(_moment(cell, form) for cell in cells) for form in _DATE_FORMATS)
+
+
 def _date_column(header: list[str] | None, rows: list[Row]) -> int | None:
     """The column that holds dates or counts the rows, if there is one."""
     for at, name in enumerate(header or []):
         if name.lower() == "date" or at == 0 and name.lower() in _NAMES_OF_TIME:
             return at
+    if header and _NAME_OF_REMARKS.fullmatch(header[0]):
+        return None
     first = [cells[0] for _, cells in rows]
     if all(re.fullmatch(r"(19|20)\d{6}|\d+\.\d+\.\d+", cell) for cell in first):
         return 0

@@ -1,6 +1,7 @@
 """Features and a target."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,9 @@ import scipy.sparse as sp
 
 from monoincl import ModelError
 
-from .cells import is_number, numbers, records
+from .cells import Row, all_rows, is_number, numbers, records
 from .libsvm import read_libsvm
-from .text import lines_of
+from .text import fault, lines_of
 
 
 def read_table(path: str | Path, target: str | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -20,6 +21,8 @@ def read_table(path: str | Path, target: str | None = None) -> tuple[np.ndarray,
     0 and 1 in alphabetical order.
     """
     header, rows = records(path)
+    if target is None and all(not cells[-1] for _, cells in all_rows(path)[-len(rows) :]):
+        _empty_last_column(path, header, rows)
     # An unnamed first column is the row index that pandas and R write.
     if header is not None and not header[0]:
         header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
@@ -35,6 +38,16 @@ def read_table(path: str | Path, target: str | None = None) -> tuple[np.ndarray,
             cells[at] = str(words.index(cells[at]))
     table = numbers(rows, header, path)
     return np.delete(table, at, axis=1), table[:, at]
+
+
+def _empty_last_column(path: str | Path, header: list[str] | None, rows: list[Row]) -> None:
+    """Only a header can tell a delimiter at the end of each line from a target that is lost."""
+    if header is None or not any(cells[-1] for _, cells in rows):
+        cause = "the last column, which is the target, is empty"
+        raise fault(
+            path, rows[0][0], f"{cause}. Fill it, or remove the delimiter that ends each line"
+        )
+    warnings.warn(f"{path} ends in an empty column, so the target is `{header[-1]}`.", stacklevel=3)
 
 
 def read_examples(

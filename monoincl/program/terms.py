@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -93,17 +93,6 @@ class Tail(NamedTuple):
     label: object
     loss: Affine
     value: Affine
-
-
-@dataclass
-class Statement:
-    """A whole model. The keys of `tails` are thresholds, which are not among `unknowns`."""
-
-    unknowns: list[Unknown]
-    terms: list[Term]
-    has_objective: bool = False  # the first cost
-    tails: dict[Unknown, Tail] = field(default_factory=dict)
-    zero_sum: bool = False  # two costs, each the negative of the other
 
 
 def at_most_zero(size: int) -> Box:

@@ -100,8 +100,32 @@ def test_spellings_of_prices(file, text):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "Date,A,B,Why\n2024-01-02,10.5,3,\n2024-01-15,11,4,split 2:1\n2024-02-01,12,5,\n",
+        "Note,Date,A,B\nsee 4,2024-01-02,10.5,3\n2019,2024-01-15,11,4\n,2024-02-01,12,5\n",
+        "Date,A,B\n2024-01-02,10.5,3,ok\n2024-01-15,11,4,late\n2024-02-01,12,5\n",
+        "A,By,Why,B\n10.5,Ann,ok,3\n11,Bo,late,4\n12,Ann,ok,5\n",
+    ],
+)
+def test_remarks_beside_prices_are_skipped_with_a_notice(file, text):
+    with pytest.warns(UserWarning, match="holds remarks"):
+        assert_is_the_prices(read_prices(file(text)))
+
+
+def test_a_header_tells_a_closing_delimiter_from_an_empty_target(file):
+    with pytest.warns(UserWarning, match="the target is `quality`"):
+        assert_is_the_table(read_table(file(TABLE.replace("\n", ",\n"))))
+
+
+@pytest.mark.parametrize(
     "read, text, cause",
     [
+        (read_table, "1,2,\n3,4,\n5,6,\n", "the target, is empty"),
+        (read_table, "a,b,y\n1,2,\n3,4,\n", "the target, is empty"),
+        (lambda path: read_table(path, "y"), "y,a,b\n,1,2\n,3,4\n", "`y` holds nothing"),
+        (read_prices, "Date,A,B\n2024-01-02,1,n/a\n2024-01-03,2,n/a\n", "`B` holds text"),
+        (read_prices, "Date,A,B\n2024-01-02,1,USD 2\n2024-01-03,2,USD 3\n", "`B` holds text"),
         (read_table, "", "is empty"),
         (read_table, "a,b\n", "holds no numbers"),
         (read_table, "PK\x03\x04", "Save the table as CSV"),
