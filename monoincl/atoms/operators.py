@@ -13,9 +13,10 @@ import numpy as np
 from monoincl.atoms import pieces
 from monoincl.atoms.audits import AuditedResolvent, AuditedSimulator
 from monoincl.bridge import constraints as bridge_constraints
-from monoincl.bridge import curvature, trees
+from monoincl.bridge import curvature, identities, trees
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError, as_number, check_function, checked_number
+from monoincl.graph import travel
 from monoincl.graph.laws import real_array, real_matrix
 from monoincl.numerics import matrices as mx
 
@@ -44,7 +45,12 @@ class Operator:
         return tuple(reversed(found))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_summands": self._pieces}
+        return {**vars(self), "_summands": self._pieces, "_process": identities.this_process()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        roots = [root for piece in self._pieces for root in piece.roots()]
+        identities.admit(trees.bottom_up(roots), vars(self).pop("_process", None))
 
     def __array__(self, *args: Any, **options: Any) -> NoReturn:
         """CVXPY asks for this when an expression stands on the left of + or *."""
@@ -170,6 +176,7 @@ def oracle(x: Expression, fn: Callable[..., Any], *, lipschitz: float | None = N
     """A simulator: ``fn(value, rng, n)`` estimates ``V`` from n draws, maybe with a bias."""
     check_target(x)
     check_function("fn", fn, "value", "rng", "n")
+    travel.protect_normals()
     return Operator(
         [
             pieces.Simulation(

@@ -24,6 +24,12 @@ from monoincl.resolvents.second_order import SecondOrderCones
 def canonical(problem: cp.Problem, *, quadratic: bool = False) -> tuple[dict[str, Any], float]:
     """The data in SCS's convention, ``b - A z`` in the cones, and the objective's constant."""
     data, _, inverses = problem.get_problem_data(cp.SCS, solver_opts={"use_quad_obj": quadratic})
+    if getattr(data["dims"], "pnd", None):
+        # Inside an indicator or a partial problem, CVXPY leaves these cones as they are.
+        raise ModelError(
+            "CVXPY cannot reduce a PowConeND that stands inside another atom. State it as a "
+            "constraint of the model, or use PowCone3D."
+        )
     return data, float(inverses[-1][cp.settings.OFFSET])
 
 

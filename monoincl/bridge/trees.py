@@ -46,9 +46,30 @@ def children(node: Any) -> list[Any]:
 
 def settings(node: Any) -> list[Any]:
     """Exponents and thresholds, which may be parameters although they are not arguments."""
-    setting = vars(node).get("p", vars(node).get("M"))
+    if is_sealed(node):
+        return [setting for part in _inside(node) for setting in _own_settings(part)]
+    return _own_settings(node)
+
+
+def _own_settings(node: Any) -> list[Any]:
+    fields = vars(node)
+    setting = fields.get("p", fields.get("M", fields.get("alpha")))
     fixed = setting is None or isinstance(setting, cp.Constant)
     return [] if fixed or not isinstance(setting, cp.Expression) else [setting]
+
+
+def _inside(sealed: Any) -> list[Any]:
+    """Every expression and constraint that a sealed node holds."""
+    found: dict[int, Any] = {}
+    pending = [sealed]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, cp.Problem):
+            pending += [node.objective.expr, *node.constraints]
+        elif id(node) not in found:
+            found[id(node)] = node
+            pending += [*node.args, node.f] if type(node).__name__ == "perspective" else node.args
+    return list(found.values())
 
 
 def bottom_up(roots: Iterable[Any], known: Container[int] = ()) -> list[Any]:

@@ -23,32 +23,35 @@ _UNDERSTOOD |= {"sparsity"}
 _SMALL, _MANY = 32, 12
 
 
-def _is_set(value: Any) -> bool:
-    return value is not None and value is not False
-
-
 def packing(shape: tuple[int, ...]) -> Matrix:
     """`symmetric_packing` for a square matrix, or a stack of them."""
     return mx.kron(mx.identity(math.prod(shape[:-2])), mx.symmetric_packing(shape[-1]))
 
 
+def pattern(variable: cp.Variable) -> Array:
+    """The entries that may be nonzero. `diag` holds for each matrix of a stack."""
+    if variable.attributes["diag"]:
+        return np.broadcast_to(np.eye(variable.shape[-1], dtype=bool), variable.shape)
+    free = np.full(variable.shape, variable.sparse_idx is None)
+    if variable.sparse_idx is not None:
+        free[tuple(variable.sparse_idx)] = True
+    return free
+
+
 def _embedding(variable: cp.Variable) -> Matrix | None:
     """An isometry from free coordinates onto the variable's entries; None for the identity."""
-    used = {key for key, value in variable.attributes.items() if _is_set(value)}
+    # As for CVXPY, anything false is off: `np.False_`, 0 and [] too.
+    used = {key for key, value in variable.attributes.items() if value}
     for key in sorted(used - _UNDERSTOOD):
         fix = "Relax it to a continuous variable with bounds"
         if key not in ("integer", "boolean"):
             fix = "Use real variables, one for each real and imaginary part"
         raise ModelError(f"`{variable.name()}` is declared {key}, which is not supported. {fix}.")
-    if "diag" in used:
-        kept = np.arange(variable.shape[0]) * (variable.shape[0] + 1)
-    elif "sparsity" in used:
-        kept = np.unique(np.ravel_multi_index(tuple(variable.sparse_idx), variable.shape))
-    elif used & {"symmetric", "PSD", "NSD"}:
+    if used & {"diag", "sparsity"}:
+        return mx.transpose(mx.selection(np.flatnonzero(pattern(variable)), variable.size))
+    if used & {"symmetric", "PSD", "NSD"}:
         return mx.transpose(packing(variable.shape))
-    else:
-        return None
-    return mx.transpose(mx.selection(kept, variable.size))
+    return None
 
 
 def coordinates(variables: Sequence[cp.Variable]) -> tuple[list[Unknown], dict[int, Affine]]:

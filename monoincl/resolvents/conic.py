@@ -1,5 +1,6 @@
 """Cone programs, and the resolvent of any convex term as one call of Clarabel."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,6 +17,11 @@ from monoincl.resolvents.exponential_cone import ExponentialCones
 from monoincl.resolvents.power_cone import PowerCones
 from monoincl.resolvents.second_order import SecondOrderCones
 from monoincl.resolvents.spectral import OfEigenvalues
+
+# Units are powers of this: rounding-free, and far enough apart that a solve needs few solvers.
+_UNIT_RATIO = 1024.0
+# A tenth of the default tolerance of a solve.
+_CLOSE_ENOUGH = 1e-7
 
 
 def semidefinite_cones(order: int, count: int = 1) -> Resolvent:
@@ -57,35 +63,67 @@ class BySolver(Resolvent):
     def groups(self) -> Array:
         return np.array([self.width])
 
-    @cached_property
-    def _solver(self) -> Any:
-        order, cones = clarabel_cones(self.program.cones)
-        size = self.program.cost.size
-        settings = clarabel_settings(1e-11)
-        squares = sp.csc_array(sp.diags_array((np.arange(size) < self.width).astype(float)))
-        rows = sp.csc_array(-self.program.matrix[order])
-        offset = self.program.offset[order]
-        return clarabel.DefaultSolver(squares, np.zeros(size), rows, offset, cones, settings)
-
     def __call__(self, point: Array, step: Array) -> Array:
         if not np.isfinite(point).all():
             return point
-        cost = step[0] * self.program.cost
-        cost[: self.width] -= point
-        self._solver.update(q=cost)
-        solution = self._solver.solve()
-        if "PrimalInfeasible" in str(solution.status):
+        # Clarabel's tolerances are absolute below one, and its test for infeasibility passes any
+        # program whose points are all large. So it counts in a unit near the answer's size.
+        offsets = np.abs(self.program.offset[np.isfinite(self.program.offset)])
+        least, most = offsets[offsets > 0].min(initial=np.inf), offsets.max(initial=0.0)
+        units = [_unit(np.abs(point).max() or most), _unit(most), _unit(least), 1.0]
+        for unit in dict.fromkeys(units):
+            image = self._in_unit(unit, point, step[0])
+            if image is not None:
+                # An answer that is zero says nothing about units.
+                own = _unit(max(np.abs(image).max(), min(least, unit)))
+                again = None if own == unit else self._in_unit(own, point, step[0])
+                return image if again is None else again
+        if self._is_empty(_unit(most)):
             raise ModelError('A set given with via="cvxpy" is empty. Check its constraints.')
-        if "Solved" not in str(solution.status) and not _is_close(solution):
-            # A point that is not the resolvent's would make the residual lie.
-            return np.full(self.width, np.nan)
-        return np.array(solution.x[: self.width])
+        # A point that is not the resolvent's would make the residual lie.
+        return np.full(self.width, np.nan)
+
+    def _in_unit(self, unit: float, point: Array, step: float) -> Array | None:
+        cost = step * self.program.cost
+        cost[: self.width] -= point
+        solution = self._solve(unit, cost / unit)
+        return unit * np.array(solution.x[: self.width]) if _is_solved(solution) else None
+
+    def _is_empty(self, unit: float) -> bool:
+        solution = self._solve(unit, np.zeros(self.program.cost.size))
+        return solution.status == clarabel.SolverStatus.PrimalInfeasible
+
+    def _solve(self, unit: float, cost: Array) -> Any:
+        if unit not in self._solvers:
+            order, cones = clarabel_cones(self.program.cones)
+            squares = sp.diags_array((np.arange(cost.size) < self.width).astype(float))
+            rows = sp.csc_array(-self.program.matrix[order])
+            data = (
+                sp.csc_array(squares),
+                np.zeros(cost.size),
+                rows,
+                self.program.offset[order] / unit,
+            )
+            self._solvers[unit] = clarabel.DefaultSolver(*data, cones, clarabel_settings(1e-11))
+        self._solvers[unit].update(q=cost)
+        return self._solvers[unit].solve()
+
+    @cached_property
+    def _solvers(self) -> dict[float, Any]:
+        return {}
 
 
-def _is_close(solution: Any) -> bool:
-    """Clarabel may stall a few digits short of the tolerance that we ask for."""
+def _unit(size: float) -> float:
+    """The nearest power of `_UNIT_RATIO`."""
+    return _UNIT_RATIO ** round(math.log(size, _UNIT_RATIO)) if 0 < size < np.inf else 1.0
+
+
+def _is_solved(solution: Any) -> bool:
+    """Clarabel may stall short of what we ask for, and its "AlmostSolved" allows 1e-4."""
+    if solution.status == clarabel.SolverStatus.Solved:
+        return True
     gap = abs(solution.obj_val - solution.obj_val_dual) / max(1.0, abs(solution.obj_val))
-    return bool(max(gap, solution.r_prim, solution.r_dual) < 1e-7)
+    return all(miss < _CLOSE_ENOUGH for miss in (gap, solution.r_prim, solution.r_dual))
 
 
 def clarabel_settings(tolerance: float) -> Any:

@@ -22,12 +22,7 @@ def mirror(variable: cp.Variable, unit: float = 1.0) -> tuple[cp.Variable, list[
     structure = [key for key in ("symmetric", "PSD", "NSD") if variable.attributes[key]]
     copy = cp.Variable(variable.shape, **(dict.fromkeys(structure, True) or _sign(variable)))
     lower, upper = (side / unit for side in bounds(variable))
-    free = np.ones(variable.shape, dtype=bool)
-    if variable.attributes["diag"]:
-        free = np.eye(variable.shape[0], dtype=bool)
-    elif variable.sparse_idx is not None:
-        free[...] = False
-        free[tuple(variable.sparse_idx)] = True
+    free = variables.pattern(variable)
     zeros = [] if free.all() else [copy[~free] == 0]
     return copy, zeros + _within(
         copy, np.where(free, lower, -np.inf), np.where(free, upper, np.inf)
@@ -61,7 +56,7 @@ def copied(constraint: Any, args: Iterable[Expression]) -> Any:
 
 
 def _sign(variable: cp.Variable) -> dict[str, bool]:
-    return {"nonneg": True} if variable.is_nonneg() else {"nonpos": variable.is_nonpos()}
+    return {"nonneg": True} if variable.is_nonneg() else {"nonpos": bool(variable.is_nonpos())}
 
 
 def _within(copy: cp.Variable, lower: Array, upper: Array) -> list[Any]:
