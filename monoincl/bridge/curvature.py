@@ -1,5 +1,7 @@
 """Refusing what CVXPY cannot prove convex, with the smallest part that is to blame."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -57,9 +59,22 @@ def _fix(node: Expression) -> str:
     return "Rewrite that part with CVXPY's atoms, and declare the signs that it relies on"
 
 
-def require_convex_constraint(constraint: Any) -> None:
+def _as_data(is_given: Callable[[Expression], bool], node: Any, args: list[Any]) -> Any:
+    if isinstance(node, cp.Constraint) or node.is_constant() or not is_given(node):
+        return None
+    sign = {"nonneg": node.is_nonneg(), "nonpos": node.is_nonpos() and not node.is_nonneg()}
+    return cp.Parameter(node.shape, name=str(Label(node)), **sign)
+
+
+def require_convex_constraint(
+    constraint: Any, is_given: Callable[[Expression], bool] | None = None
+) -> None:
+    """The parts for which `is_given` holds, such as a rival's decision, count as data."""
     trees.bottom_up(constraint.args)
     if constraint.is_dcp():
+        return
+    if is_given is not None:
+        require_convex_constraint(trees.rebuild(constraint, partial(_as_data, is_given)))
         return
     wanted = {"Inequality": ["convex", "concave"], "NonPos": ["convex"], "NonNeg": ["concave"]}
     needs = wanted.get(type(constraint).__name__, ["affine"] * len(constraint.args))

@@ -7,14 +7,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from monoincl.bridge import affine_atoms, nonlinear_atoms, other_atoms, trees, variables
+from monoincl.bridge import affine_atoms, curvature, nonlinear_atoms, other_atoms, trees, variables
 from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
 from monoincl.bridge.operands import Operand
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
 from monoincl.graph import algebra
+from monoincl.graph.derivative import Entries, ownership
 from monoincl.graph.elementwise import Pos, entrywise
-from monoincl.graph.nodes import Affine, Unknown
+from monoincl.graph.nodes import Affine, Unknown, reachable
 from monoincl.numerics import matrices as mx
 from monoincl.program.terms import Tail
 
@@ -75,6 +76,17 @@ class Lowering:
             raise self._stray_draw(expr, within)
         return lowered
 
+    def require_convex(self, constraint: Any, own: Entries | None) -> None:
+        """In the entries `own`, or jointly in all."""
+
+        def is_given(node: Expression) -> bool:
+            return not (self(node).averaged or ownership(self(node), own)[0])
+
+        # An expectation inside an atom gets a bound as its stand-in, which a player could move.
+        nodes = [] if own is None else reachable(map(self, constraint.args))
+        plain = nodes and not any(arg.averaged for node in nodes for arg in node.args)
+        curvature.require_convex_constraint(constraint, is_given if plain else None)
+
     def _stray_draw(self, expr: Expression, within: Any) -> ModelError:
         parent, node = expr if within is None else within, expr
         while not isinstance(node, RandomLeaf):
@@ -101,8 +113,8 @@ class Lowering:
         if all(arg.is_constant for arg in args) and not trees.is_sealed(node):
             return _fold(node, args)
         if isinstance(node, Expectation):
-            curvature = int(node.is_convex()) - int(node.is_concave())
-            return algebra.mean(args[0].affine, curvature, dcp=node.is_dcp())
+            bend = int(node.is_convex()) - int(node.is_concave())
+            return algebra.mean(args[0].affine, bend, dcp=node.is_dcp())
         if isinstance(node, TailMean):
             return self._tail_mean(node, args[0].affine)
         if isinstance(node, OptimalValue):

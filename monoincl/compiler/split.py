@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monoincl.compiler import balls, epigraphs, expectations, players, thresholds
+from monoincl.compiler import expectations, players, rivals, thresholds
 from monoincl.compiler.blame import Sources
 from monoincl.compiler.costs import PartedCost
 from monoincl.compiler.memory import Memory
@@ -146,11 +146,7 @@ class _Splitter:
         self.result.fields.append(dataclasses.replace(term, value=value))
 
     def _add_constraint(self, term: Composite, scope: Scope) -> None:
-        if not term.expr.affine:
-            term = balls.as_set(term) or dataclasses.replace(
-                term, expr=epigraphs.smoothed([term.expr], scope)[0]
-            )
-        self.result.composites.append(term)
+        self.result.composites.append(term if term.expr.affine else rivals.smoothed(term, scope))
 
     def _add_cost(self, term: Cost, expr: Affine, scope: Scope) -> None:
         parted = PartedCost(term, expr, scope, self.signs)

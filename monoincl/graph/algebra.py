@@ -205,6 +205,11 @@ def rewrite(
     return [substitute(root, images) for root in roots]
 
 
+def replace(roots: Sequence[Affine], images: Mapping[Node, Affine]) -> list[Affine]:
+    """Replace nodes at any depth."""
+    return rewrite(roots, lambda node, args: None, dict(images))
+
+
 def inline(roots: Sequence[Affine]) -> list[Affine]:
     """Replace each named pattern by its definition."""
     return rewrite(

@@ -41,6 +41,10 @@ class Unknown(Node):
         self.name = name
 
 
+class Given(Node):
+    """Stands for values that a pass is to treat as data. It is replaced before any evaluation."""
+
+
 class Draw(Node):
     """One of the arrays that a law draws."""
 

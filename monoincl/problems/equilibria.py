@@ -34,14 +34,24 @@ class Player:
         return f"Player({', '.join(str(Label(x)) for x in self.variables)}: {Label(self.cost)})"
 
 
-def game(players: Iterable[Player], shared: Any = ()) -> Inclusion:
-    """A Nash equilibrium. With `shared` constraints, the one where all pay the same prices."""
+def game(
+    players: Iterable[Player], shared: Any = (), *, clearing: Mapping[Expression, Any] | None = None
+) -> Inclusion:
+    """A Nash equilibrium. With `shared` constraints, the one where all pay the same prices.
+
+    `clearing` is ``{price: excess_supply}``. Players take these prices as given. Excess supply is
+    zero, or else positive with the price at its lower bound, or negative with it at its upper one.
+    """
     players = list(players) if isinstance(players, Iterable) else []
     if not players or not all(isinstance(player, Player) for player in players):
         raise ModelError("mi.game takes a list of mi.Player objects.")
     pieces = [piece for player in players for piece in player._pieces()]
-    model = Model("game", [*pieces, Region(flatten(shared))])
-    require_one_owner_each(model.variables, [player.variables for player in players], "player")
+    if not isinstance(clearing, Mapping | None):
+        raise ModelError("Give `clearing` as a dict {price: excess_supply}.")
+    markets = _fields(clearing) if clearing else []
+    model = Model("game", [*pieces, Region(flatten(shared)), *markets])
+    owners = [player.variables for player in players]
+    require_one_owner_each(model.variables, owners, "player", prices=list(clearing or ()))
     return Inclusion(model)
 
 

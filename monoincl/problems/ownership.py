@@ -1,6 +1,6 @@
 """Who moves which entry: each has one owner, and a saddle's constraints bind one side each."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -19,10 +19,19 @@ def require_one_owner_each(
     role: str,
     *,
     may_be_free: Container[int] = (),
+    prices: Sequence[Expression] = (),
 ) -> None:
     counts = {variable.id: np.zeros(variable.shape) for variable in variables}
     for targets in owners:
         for variable, places in entries_named(targets).items():
+            counts[variable.id].flat[places] += 1
+    for price in prices:
+        for variable, places in entries_named([price]).items():
+            if counts[variable.id].flat[places].any():
+                raise ModelError(
+                    f"The price `{Label(price)}` is in `clearing`, and also has another owner. "
+                    "List it once there, and give it to no player."
+                )
             counts[variable.id].flat[places] += 1
     for variable in variables:
         count = counts[variable.id]
@@ -31,9 +40,10 @@ def require_one_owner_each(
             first = tuple(int(i) for i in np.argwhere(wrong)[0])
             name = variable.name() + (str(list(first)) if np.ptp(count) else "")
             fault = f"two {role}s" if count[first] else f"no {role}"
+            hint = " If it is a price that clears a market, pass clearing={price: excess_supply}."
             raise ModelError(
                 f"`{name}` is owned by {fault}. Give each entry to exactly one {role}, or make it "
-                "a constant."
+                "a constant." + hint * (role == "player" and not count[first])
             )
 
 
