@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from monoincl.errors import ModelError
+from monoincl.graph import travel
 from monoincl.numerics.matrices import Array
 
 Shape = tuple[int, ...]
@@ -41,6 +42,10 @@ class Distribution:
                 f"The distribution of `{self.name}` has shape {self.own_shape}, which cannot fill "
                 f"shape={shape}. Leave `shape` out, or end it with {self.own_shape}."
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        travel.restore_normals(self.source)
 
     def _survey(self) -> tuple[Shape, float, float]:
         if self.univariate:

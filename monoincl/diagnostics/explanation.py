@@ -7,6 +7,7 @@ from monoincl.compiler.compiled import CompiledProgram
 from monoincl.diagnostics import typesetting
 from monoincl.diagnostics.typesetting import code, words
 from monoincl.program.program import Placement
+from monoincl.solvers import routes
 from monoincl.solvers.pieces import DESCRIPTIONS
 
 # Terms listed under each heading, and terms of each kind spelled out in the inclusion.
@@ -56,7 +57,9 @@ def explain(compiled: CompiledProgram, *, constants: bool = True) -> Explanation
     if constants:
         lines += _constants(compiled)
     pieces = [name for name in DESCRIPTIONS if compiled.sampled or name != "local_model"]
-    footer = ["Pieces of auto, which mi.Auto can turn off:"]
+    footer = ["Routes of RISFBF. Each leg of a solve takes the first that applies:"]
+    footer += [f"  {row.name}: {row.reason}" for row in routes.table(sampled=compiled.sampled)]
+    footer += ["Pieces of auto, which mi.Auto can turn off:"]
     footer += [f"  {name}: {DESCRIPTIONS[name]}" for name in pieces]
     explanation = Explanation("\n".join([*(line.plain for line in lines), *footer]))
     explanation.latex = typesetting.lines([line.latex for line in lines])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from monoincl.errors import ModelError
+from monoincl.graph import travel
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 
@@ -27,6 +28,9 @@ class Law:
 
 
 class SamplerLaw(Law):
+    # What the sampler drew before it was pickled or copied, until it has drawn the same here.
+    _departure: travel.Fingerprint | None = None
+
     def __init__(
         self,
         name: str,
@@ -38,8 +42,21 @@ class SamplerLaw(Law):
     ) -> None:
         super().__init__(name, shapes)
         self.sampler, self.joint, self.nonneg = sampler, joint, nonneg
+        travel.protect_normals()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_departure": self._departure or travel.fingerprint(self.sampler)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # A sampler may belong to an object that is not loaded yet, so only a draw can refuse it.
+        if self._departure and self._departure.matches(self.sampler):
+            self._departure = None
 
     def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        if departure := self._departure:
+            departure.require(self.sampler, self.name)
+            self._departure = None
         drawn = self.sampler(rng, count)
         arrays = drawn if self.joint else [drawn]
         if not isinstance(arrays, tuple | list) or len(arrays) != len(self.shapes):

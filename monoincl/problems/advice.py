@@ -32,6 +32,8 @@ def shortfall(status: str, run: Run) -> str:
 
 def _has_stalled(run: Run) -> bool:
     """Whether the last nine tenths of the iterations have not even halved a large residual."""
-    early = [row[-1] for row in run.history if row[0] <= run.iterations / 10 and row[-1] >= 0]
+    early = [
+        r.residual for r in run.history if r.iteration <= run.iterations / 10 and r.residual >= 0
+    ]
     floor = max(min(early, default=math.inf) / 2, 1e-2)
     return run.iterations >= _ITERATIONS_TO_JUDGE and floor < run.best.residual < math.inf

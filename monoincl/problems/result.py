@@ -15,9 +15,10 @@ from monoincl.diagnostics import evaluation
 from monoincl.diagnostics.evaluation import Values
 from monoincl.errors import ModelError, checked_number
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Answer, Run, checked_seed
+from monoincl.solvers.answer import Answer, Legs, Record
+from monoincl.solvers.driver import Run, checked_seed
 
-_COLUMNS = ("iteration", "samples", "seconds", "residual")
+_AXES = ("iteration", "samples", "seconds")
 _VARIABLES_SHOWN = 5
 
 
@@ -35,16 +36,20 @@ class Result:
         self._duals: dict[int, Any] = {}
         self.status, self.tol, self.evidence = status, run.tol, run.evidence
         self.iterations, self.samples, self.seconds = run.iterations, run.samples, run.elapsed
-        self.pieces = list(run.pieces_used)
+        self.pieces, self.route = list(run.pieces_used), Legs(run.legs)
         self._records = run.late_history or run.history.copy
         parameters = compiled._lowering.parameters.values()
         self._parameters = {leaf.id: copy.deepcopy(leaf_value(leaf)) for leaf in parameters}
 
     @cached_property
     def history(self) -> dict[str, Array]:
-        """The columns "iteration", "samples", "seconds" and "residual", for `pd.DataFrame`."""
+        """Columns for `pd.DataFrame`: the work, the parameters, and the best answer's figures."""
         rows = self._records()
-        return {name: np.array([row[i] for row in rows]) for i, name in enumerate(_COLUMNS)}
+        columns = {
+            name: np.array([row[i] for row in rows]) for i, name in enumerate(Record._fields)
+        }
+        columns["value"] = columns["value"] * self._compiled._model.sense
+        return columns
 
     @cached_property
     def _answer(self) -> Answer:
@@ -78,6 +83,17 @@ class Result:
     @cached_property
     def residual(self) -> float:
         return float(self._answer.residual)
+
+    @cached_property
+    def regret(self) -> float | None:
+        """A 95% upper bound on what the answer loses against the optimum, in the objective's units.
+
+        For a saddle it is the duality gap, and for a game the sum of what the players could each
+        gain alone. It is None for other problems, and NaN where nothing can be said.
+        """
+        if self._compiled._model.kind not in ("program", "saddle", "game"):
+            return None
+        return np.nan if self.status == "no_solution" else float(self._answer.regret)
 
     @cached_property
     def value(self) -> float | None:
@@ -172,16 +188,31 @@ class Result:
         from monoincl.diagnostics import plots
 
         against = against or ("samples" if self.samples else "iteration")
-        if against not in _COLUMNS[:-1]:
-            raise ModelError(f"`against` must be one of {_COLUMNS[:-1]}, but it is {against!r}.")
+        if against not in _AXES:
+            raise ModelError(f"`against` must be one of {_AXES}, but it is {against!r}.")
         return plots.residual_history(self.history, self.tol, against, ax)
 
     def __getstate__(self) -> dict[str, Any]:
         """The figures travel. The program, with the user's data and functions, stays behind."""
-        for lazy in ("_values", "_errors", "_value_error", "residual", "value", "history"):
+        for lazy in (
+            "_values",
+            "_errors",
+            "_value_error",
+            "residual",
+            "regret",
+            "value",
+            "history",
+        ):
             getattr(self, lazy)
         behind = ("_compiled", "_best", "_late", "_answer", "_records")
         return {name: value for name, value in vars(self).items() if name not in behind}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release stored no route, no regret, and four columns of history."""
+        vars(self).update({"route": Legs(), "regret": None if state["value"] is None else np.nan})
+        vars(self).update(state)
+        count = len(self.history["iteration"])
+        self.history = {n: self.history.get(n, np.full(count, np.nan)) for n in Record._fields}
 
     def __repr__(self) -> str:
         work = f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"
@@ -193,6 +224,8 @@ class Result:
         rows = [("residual", f"{residual} (tol {self.tol:g})")]
         if self.value is not None:
             rows.append(("value", _estimate(self.value, _quantile(0.95) * self._value_error)))
+        if self.regret is not None:
+            rows.append(("regret", f"{self.regret:.2g}" if self.regret < np.inf else "not known"))
         rows += [(v.name(), _brief(self[v])) for v in self._variables[:_VARIABLES_SHOWN]]
         column = max(len(name) for name, _ in rows)
         lines += [f"  {name:<{column}}  {text}" for name, text in rows]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monoincl.errors import ModelError
 from monoincl.numerics.jit import jit
 from monoincl.numerics.matrices import Array
 from monoincl.resolvents.base import Resolvent
@@ -14,6 +15,11 @@ class PowerCones(Resolvent):
     """Triples with ``x**a y**(1 - a) >= |z|`` and ``x, y >= 0``."""
 
     exponents: Array
+
+    def __post_init__(self) -> None:
+        # CVXPY checks only the value that a parameter has when the constraint is made.
+        if not ((self.exponents > 0) & (self.exponents < 1)).all():
+            raise ModelError("The exponent of a power cone must lie strictly between 0 and 1.")
 
     @property
     def name(self) -> str:

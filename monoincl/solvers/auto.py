@@ -1,66 +1,112 @@
-"""``method="auto"``: the plan that suits the model."""
+"""``method="auto"``: one leg after another, each by the first row of the table that applies."""
+
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
-from monoincl.solvers.driver import Answer, Run
-from monoincl.solvers.exact.existence import Evidence
-from monoincl.solvers.exact.search import Search
+from monoincl.solvers import routes
+from monoincl.solvers.answer import Answer
+from monoincl.solvers.costs import Costs
+from monoincl.solvers.driver import Run, Stop
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled.plan import solve_sampled
-from monoincl.solvers.start import cold_start
+from monoincl.solvers.situation import Situation, Solved
+from monoincl.solvers.start import cold_start, finite_start
+from monoincl.solvers.stopping.existence import Evidence, Refuted
+from monoincl.solvers.stopping.incumbent import Incumbent
+from monoincl.solvers.stopping.residual import Exact, LocalScale
 
 
 def solve(run: Run, pieces: Auto) -> str:
-    return _solve_exact(run, pieces) if run.program.random is None else solve_sampled(run, pieces)
-
-
-def _solve_exact(run: Run, pieces: Auto) -> str:
-    program, inspector = run.program, Inspector(run.program)
-    linear = _linear_rows(program)
-    start = run.start if run.is_warm else cold_start(program.certain, linear)
-    search = Search(program.certain, start, run.tol, pieces, run.is_warm, linear)
-    run.pieces_used = search.used
-    inspector.survey(search.gauge)
+    run.method, program, inspector = pieces, run.program, Inspector(run.program)
+    if program.random is not None:
+        return solve_sampled(run, pieces)
+    situation = _situation(run, inspector)
     try:
-        for point, residual in search:
-            if residual == residual:
-                run.best = Answer(search.best.point, search.best.element, search.best.residual)
-            run.tick(point, residual)
+        return _follow_routes(situation)
+    except Refuted as refuted:
+        evidence = refuted.evidence
+        if evidence.ray and not _ray_counts(program, situation.incumbent, evidence, inspector):
+            return "diverged"
+        run.evidence = evidence.told(_culprits(program, evidence))
+        return "no_solution"
     finally:
-        best = search.best
-        run.best = Answer(best.point, best.element)
-        # A point within `tol` counts as solved even at a limit, so it must be confirmed.
-        run.best.residual = (search.confirmed() if best.residual <= run.tol else best).residual
-        run.evidence = search.evidence() if search.refutation is None else ""
-    if search.status == "solved" and not program.affine:
-        inspector.inspect(search.gauge)
-    if search.refutation is None:
-        return search.status
-    if search.refutation.ray and not _ray_counts(program, search, inspector):
-        return "diverged"
-    run.evidence = search.refutation.told(_culprits(program, search.refutation))
-    return "no_solution"
+        if run.is_solved and not (run.sampled or program.affine or program.monotone):
+            inspector.inspect(LocalScale(program.certain, run.best.point))
 
 
-def _ray_counts(program: Program, search: Search, inspector: Inspector) -> bool:
+def solve_inner(
+    outer: Run, model: Exact, start: Array, tol: float, *, warm: bool = True, max_iters: int = 3000
+) -> Solved:
+    """An exact model inside a backward step, by the same table."""
+    run = outer.nested(tol, max_iters)
+    judge = _incumbent(run, model, start, np.full(model.size, model.affine), None)
+    situation = Situation(run, None, start, warm, partial(solve_inner, run), lambda: judge)
+    try:
+        status = _follow_routes(situation)
+    except Refuted as refuted:
+        return Solved(judge.best, refuted.evidence)
+    if status in ("time_limit", "interrupted"):
+        raise Stop(status)
+    return Solved(judge.best)
+
+
+def _follow_routes(situation: Situation) -> str:
+    run = situation.run
+    try:
+        while True:
+            route = routes.choose(situation)
+            run.follow(route.name, route.reason, partial(route.splitting, situation))
+            taken = (*situation.taken, route.name)
+            situation = replace(situation, start=run.best.point, taken=taken)
+    except Stop as stop:
+        return stop.status
+
+
+def _situation(run: Run, inspector: Inspector) -> Situation:
+    program = run.program
+
+    @cache
+    def incumbent() -> Incumbent:
+        linear = _linear_rows(program)
+        start = run.start if run.is_warm else cold_start(program.certain, linear)
+        judge = _incumbent(run, program.certain, start, linear, program)
+        inspector.survey(judge.local)
+        return judge
+
+    return Situation(run, program, run.start, run.is_warm, partial(solve_inner, run), incumbent)
+
+
+def _incumbent(
+    run: Run, model: Exact, start: Array, linear: Array, program: Program | None
+) -> Incumbent:
+    local = LocalScale(model, finite_start(model.V, model.T, start))
+    costs = Costs(local, newton=run.method.newton and run.method.step is None)
+    objective = None if program is None else program.objective
+    judge = Incumbent(local, run.tol, costs, linear, objective, with_regret=run.has_regret)
+    run.best = Answer(judge.best.point, judge.best.element, judge.best.residual, settled=False)
+    return judge
+
+
+def _ray_counts(program: Program, judge: Incumbent, ray: Evidence, inspector: Inspector) -> bool:
     """A ray refutes a monotone model, or convex constraints whatever the rest of the model is."""
-    assert search.refutation is not None
     if program.monotone:
         return True
-    if search.gauge.jacobian is None or search.refutation.involved[program.unpaired].any():
+    if judge.local.jacobian is None or ray.involved[program.unpaired].any():
         return False
     if program.affine and not inspector.refuted and not program.unpaired.size:
         return True
-    if not search.refutation.infeasible:
+    if not ray.infeasible:
         return False
     # In a game, a constraint on the variables of others is no constraint on the whole.
-    model, point = program.certain, search.gauge.reach(search.best.point)
+    model, point = program.certain, judge.local.reach(judge.best.point)
     jacobian = mx.finite_part(model.jacobian(np.clip(point, *model.T.domain)))
-    running = search.refutation.involved
+    running = ray.involved
     rows, mirrored = jacobian[running], mx.transpose(jacobian)[running]
     return bool(abs(rows + mirrored).max() <= 1e-9 * abs(rows).max())
 

@@ -1,11 +1,13 @@
-"""Budgets, history, progress and the best answer so far: all that methods have in common."""
+"""The only outer loop, with the budgets, the history, the progress and the best answer so far."""
 
 from __future__ import annotations
 
+import copy
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,27 +15,14 @@ import numpy as np
 from monoincl.errors import ModelError, as_number, checked_flag, checked_number
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
+from monoincl.solvers import risfbf, settings
+from monoincl.solvers.answer import Answer, Leg, Record
 from monoincl.solvers.interrupts import Interrupts
+from monoincl.solvers.pieces import Auto
 from monoincl.solvers.progress import ProgressBar
+from monoincl.solvers.stopping.verdict import is_solved
 
-EXACT_TOLERANCE, SAMPLED_TOLERANCE = 1e-6, 2e-3
-# What ends a solve that was given no budget.
-_ITERATIONS, _SAMPLES, _SECONDS = 50_000, 50_000_000, 300.0
-
-# The iteration, the draws and seconds spent by then, and the residual.
-Record = tuple[int, int, float, float]
-
-
-@dataclass
-class Answer:
-    """A point and an element of ``T`` there. `errors` gives draws of the point's sampling error."""
-
-    point: Array
-    element: Array
-    residual: float = math.inf
-    sampled_value: float = 0.0
-    value_error: float = 0.0
-    errors: Callable[[], Array] | None = None
+_NEARLY_DONE = 0.99
 
 
 class Stop(Exception):
@@ -95,14 +84,17 @@ class Run:
         self.program, self.options, self._observer = program, options, observer
         self.is_warm = start is not None
         self.start = np.zeros(program.size) if start is None else start
-        sampled = program.random is not None
-        default = SAMPLED_TOLERANCE if sampled else EXACT_TOLERANCE
+        self.sampled = sampled = program.random is not None
+        self.has_regret = program.kind in ("program", "saddle", "game")
+        default = settings.SAMPLED_TOLERANCE if sampled else settings.EXACT_TOLERANCE
         self.tol: float = default if options.tol is None else options.tol
         bounded = options.time_limit or sampled and options.max_samples
-        self.max_iters = options.max_iters or (math.inf if bounded else _ITERATIONS)
-        self.max_samples = options.max_samples or (math.inf if options.time_limit else _SAMPLES)
+        self.max_iters = options.max_iters or (math.inf if bounded else settings.ITERATIONS)
+        self.max_samples = options.max_samples or (
+            math.inf if options.time_limit else settings.SAMPLES
+        )
         self.seconds = options.time_limit or (
-            math.inf if bounded or options.max_iters else _SECONDS
+            math.inf if bounded or options.max_iters else settings.SECONDS
         )
         self._deadline = options.started + self.seconds
         self.iterations = self.samples = 0
@@ -112,9 +104,62 @@ class Run:
         self.evidence = ""
         self.pieces_used: dict[str, None] = {}
         self.history: list[Record] = []
+        self.legs: list[Leg] = []
+        self.splitting = risfbf.Splitting()  # that of the present leg
+        self.method = Auto()
         self._next_record = 1.0
         self._interrupts = Interrupts()
         self._bar = ProgressBar() if options.verbose else None
+
+    def follow(self, name: str, reason: str, build: Callable[[], risfbf.Splitting]) -> None:
+        """Run one leg. It ends the solve by `Stop`, or else returns when its splitting is done."""
+        with self.leg(name, reason):
+            self.splitting = splitting = build()
+            self.pieces_used.update(dict.fromkeys(splitting.pieces))
+            try:
+                for step, _ in risfbf.iterate(
+                    splitting, self.method.inertia, self.method.relaxation
+                ):
+                    self.best = step.answer or self.best
+                    self.tick(step.point, step.answer.residual if step.answer else math.nan)
+                    if step.answer and self.is_solved:
+                        raise Stop("solved")
+            except (Stop, KeyboardInterrupt):
+                if not self.is_solved:
+                    self.best = splitting.finish(interrupted=True) or self.best
+                raise
+            self.best = splitting.finish(interrupted=False) or self.best
+        if self.is_solved:
+            raise Stop("solved")
+        self.check_time()
+
+    @contextmanager
+    def leg(self, name: str, reason: str) -> Iterator[None]:
+        """Accounts for the work that is done inside it."""
+        iterations, samples, seconds = self.iterations, self.samples, self.elapsed
+        self.splitting = risfbf.Splitting()
+        if self.options.verbose and self._bar is not None:
+            self._bar.announce(f"Route: {name}, since {reason}")
+        try:
+            yield
+        finally:
+            spent = self.iterations - iterations, self.samples - samples, self.elapsed - seconds
+            told = "; ".join(filter(None, [reason, self.splitting.remark]))
+            self.legs.append(Leg(name, told, *spent, self.splitting.solver))
+
+    @property
+    def is_solved(self) -> bool:
+        return is_solved(self.best, self.tol, sampled=self.sampled, has_regret=self.has_regret)
+
+    def nested(self, tol: float, max_iters: int) -> Run:
+        """For an exact model inside a backward step. Only the clock and Ctrl-C are shared."""
+        inner = copy.copy(self)
+        inner.tol, inner.max_iters, inner.iterations = tol, max_iters, 0
+        inner.sampled = inner.has_regret = False
+        inner.history, inner.legs, inner.pieces_used = [], [], {}
+        inner.method = replace(self.method, step=None, inertia=None, relaxation=None)
+        inner._observer, inner._bar, inner._next_record = None, None, math.inf
+        return inner
 
     def tick(self, point: Array, residual: float = math.nan) -> None:
         self.iterations += 1
@@ -130,7 +175,19 @@ class Run:
     def record(self, residual: float) -> None:
         if self.history and self.history[-1][0] == self.iterations:
             self.history.pop()
-        self.history.append((self.iterations, self.samples, self.elapsed, residual))
+        now, given = self.splitting, self.method
+        inertia = now.inertia if given.inertia is None else given.inertia
+        relaxation = now.relaxation if given.relaxation is None else given.relaxation
+        work = self.iterations, self.samples, self.elapsed, residual
+        parameters = now.length, inertia, relaxation, now.batch
+        figures = self.objective(self.best), self.best.regret
+        self.history.append(Record._make((*work, *parameters, *figures)))
+
+    def objective(self, answer: Answer) -> float:
+        """The cost that is minimized, where it comes with a regret."""
+        if self.program.objective is None or not answer.regret < math.inf:
+            return math.nan
+        return self.program.objective(answer.point) + answer.sampled_value
 
     def check_time(self) -> None:
         now = time.perf_counter()
@@ -144,6 +201,10 @@ class Run:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.options.started
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.perf_counter()
 
     @property
     def draws_left(self) -> float:
@@ -168,14 +229,12 @@ class Run:
                 self._bar.show(self._progress(), self._latest_residual(), self.samples)
                 self._bar.close()
         self.record(self.best.residual if self.late is None else math.nan)
-        if status.endswith("_limit") and self.tol and self.best.residual <= self.tol:
-            return "solved"
-        return status
+        return "solved" if status.endswith("_limit") and self.is_solved else status
 
     def _latest_residual(self) -> float:
         """Early in a sampled solve, only the history has an estimate."""
         known = self.best.residual < math.inf or not self.history
-        return self.best.residual if known else self.history[-1][-1]
+        return self.best.residual if known else self.history[-1].residual
 
     def _progress(self) -> float:
         """The larger of the share of the budget spent, and of the way to `tol`."""
@@ -185,8 +244,10 @@ class Run:
             self.samples / self.max_samples,
             self.elapsed / self.seconds,
         ]
-        if self.tol and residual <= self.tol:
+        if self.is_solved:
             return 1.0
+        if self.tol and residual <= self.tol:
+            return _NEARLY_DONE
         if self.tol and residual < 1:
             # Draws grow as the inverse square of the residual, and iterations as its logarithm.
             exact = math.log(residual) / math.log(self.tol)

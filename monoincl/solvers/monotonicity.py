@@ -10,7 +10,7 @@ from monoincl.numerics import spectra
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.interior import interior_point
 from monoincl.program.program import Program
-from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.stopping.residual import LocalScale
 
 _ROUNDING = 1e-7
 
@@ -21,17 +21,17 @@ class Inspector:
     def __init__(self, program: Program) -> None:
         self.program, self.refuted = program, False
 
-    def survey(self, gauge: Gauge) -> None:
+    def survey(self, local: LocalScale) -> None:
         """Look at a few points of the domain."""
         if self.program.monotone:
             return
-        model, rng = gauge.model, np.random.default_rng(0)
+        model, rng = local.model, np.random.default_rng(0)
         if model.affine:
-            self.inspect(gauge)
+            self.inspect(local)
             return
         lower, upper = model.T.domain
         nearest = np.clip(0.0, lower, upper)
-        reach = np.abs(gauge.center) + gauge.scaling.typical * gauge.units
+        reach = np.abs(local.center) + local.scaling.typical * local.units
         far, near = (interior_point(model.T, size * reach, rng) for size in (1.0, 0.3))
         # Each end of a range gets a look, and so does the other side of zero.
         low = np.where(
@@ -41,23 +41,23 @@ class Inspector:
             (nearest < upper) & (upper < nearest + 100 * reach), 0.1 * far + 0.9 * upper, far
         )
         for wish in (high, low):
-            point = model.T(wish, 1e-6 * gauge.units**2)
+            point = model.T(wish, 1e-6 * local.units**2)
             if not np.isfinite(model.V(point)).all():
-                point = model.T(near, 1e-6 * gauge.units**2)
+                point = model.T(near, 1e-6 * local.units**2)
             if np.isfinite(model.V(point)).all():
-                self.inspect(Gauge(model, point, gauge))
+                self.inspect(LocalScale(model, point, local))
 
-    def inspect(self, gauge: Gauge, noise: Matrix | None = None) -> None:
-        """Look at the gauge's center. `noise` is as large as the error of its Jacobian."""
+    def inspect(self, local: LocalScale, noise: Matrix | None = None) -> None:
+        """Look at the local's center. `noise` is as large as the error of its Jacobian."""
         if self.program.monotone:
             return
-        if gauge.jacobian is None:
-            self._inspect_pairs(gauge)
+        if local.jacobian is None:
+            self._inspect_pairs(local)
             return
-        lower, upper = gauge.model.T.domain
-        units = gauge.units * (lower < upper)
+        lower, upper = local.model.T.domain
+        units = local.units * (lower < upper)
         units[self.program.unpaired] = 0.0
-        scaled = mx.scale_both(gauge.jacobian, units, units)
+        scaled = mx.scale_both(local.jacobian, units, units)
         margin = _ROUNDING
         if noise is not None:
             margin += 4 * np.sqrt((mx.scale_both(noise, units, units) ** 2).sum())
@@ -71,10 +71,10 @@ class Inspector:
                 )
         self._warn("the symmetric part of its Jacobian has a negative eigenvalue")
 
-    def _inspect_pairs(self, gauge: Gauge) -> None:
+    def _inspect_pairs(self, local: LocalScale) -> None:
         """Without a Jacobian: test the directions that repeated steps of ``V`` amplify."""
-        model, center, units = gauge.model, gauge.center, gauge.units
-        base, width = model.V(center), 1e-3 * gauge.size(center)
+        model, center, units = local.model, local.center, local.units
+        base, width = model.V(center), 1e-3 * local.size(center)
         direction: Array = np.random.default_rng(0).standard_normal(center.size)
         for _ in range(20):
             direction[self.program.unpaired] = 0.0

@@ -30,5 +30,8 @@ class ProgressBar:
         self._bar.n = share
         self._bar.set_postfix_str(", ".join(figures))
 
+    def announce(self, line: str) -> None:
+        self._bar.write(line)
+
     def close(self) -> None:
         self._bar.close()

@@ -11,7 +11,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.program.interior import interior_point
 from monoincl.program.program import Deterministic
 from monoincl.resolvents.product import BlockResolvent
-from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.stopping.residual import LocalScale
 
 _LENGTHS = np.geomspace(1e-13, 1e13, 53)
 
@@ -54,21 +54,21 @@ def cold_start(model: Deterministic, linear: Array) -> Array:
         longer = model.T(base, np.full(model.size, 1e-20))
         on_edge = np.abs(longer - base) > 10 * np.abs(point - base) + 1e-15
         if on_edge.any():
-            gauge = Gauge(model, base)
-            inside = base + np.sign(longer - base) * gauge.scaling.typical * gauge.units
+            local = LocalScale(model, base)
+            inside = base + np.sign(longer - base) * local.scaling.typical * local.units
             point = finite_start(model.V, model.T, np.where(on_edge, inside, point))
     if regular and (model.magnitude(point) > np.abs(model.offset))[~linear].all():
         return point
-    gauge, value = Gauge(model, point), model.V(point)
+    local, value = LocalScale(model, point), model.V(point)
     down = (base >= upper) | (base > lower) & ((value > 0) if regular else (point < base))
-    direction = np.where(down, -1.0, 1.0) * gauge.scaling.typical * gauge.units * ~model.is_dual
+    direction = np.where(down, -1.0, 1.0) * local.scaling.typical * local.units * ~model.is_dual
     lengths = _crossings(lambda length: model.V(np.clip(base + length * direction, lower, upper)))
     if not lengths.any():
         return point
     middle = np.exp(np.median(np.log(lengths[lengths > 0])))
     for chosen in (np.where(lengths > 0, lengths, middle), middle):
         move = np.clip(chosen * direction, (lower - base) / 2, (upper - base) / 2)
-        moved = model.T(base + move, 1e-12 * gauge.units**2)
+        moved = model.T(base + move, 1e-12 * local.units**2)
         if np.isfinite(model.V(moved)).all():
             return moved
     return point

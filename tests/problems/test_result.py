@@ -125,7 +125,8 @@ def test_a_problem_without_an_objective_has_no_value():
 def test_history_converts_to_a_data_frame(mean):
     result = mean[0]
     frame = pd.DataFrame(result.history)
-    assert list(frame) == ["iteration", "samples", "seconds", "residual"]
+    assert list(frame)[:4] == ["iteration", "samples", "seconds", "residual"]
+    assert list(frame)[4:] == ["step", "inertia", "relaxation", "batch", "value", "regret"]
     assert all(frame[name].is_monotonic_increasing for name in list(frame)[:3])
     last = frame.iloc[-1]
     assert (last.iteration, last.samples) == (result.iterations, result.samples)
@@ -135,7 +136,8 @@ def test_history_converts_to_a_data_frame(mean):
 def test_the_summary_of_an_exact_and_of_a_sampled_result(projection, mean):
     lines = str(projection[0]).splitlines()
     assert re.fullmatch(r"solved in [\d.]+ s: \d+ iterations?", lines[0])
-    assert lines[2:] == ["  value     1.125", "  share     [0.75, 0.25, 0]"]
+    assert lines[2::2] == ["  value     1.125", "  share     [0.75, 0.25, 0]"]
+    assert lines[3].split() == ["regret", f"{projection[0].regret:.2g}"]
     assert re.search(
         r"draws\n.*tol 0.005.*\n  value +(9|10)\.?\d{0,3} ± 0\.\d+ \(95%\)", str(mean[0])
     )

@@ -8,13 +8,16 @@ and the way from the point to that image counts as well.
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.program.program import Deterministic
-from monoincl.solvers.driver import Answer
-from monoincl.solvers.gauge import Gauge, backward
+from monoincl.solvers import settings
+from monoincl.solvers.answer import Answer
+from monoincl.solvers.costs import Costs
+from monoincl.solvers.driver import Run
 from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.averaging import sample_gauge
+from monoincl.solvers.sampled.averaging import sample_scale
 from monoincl.solvers.sampled.batches import Sampler
 from monoincl.solvers.sampled.yardstick import Yardstick, probed_sizes
+from monoincl.solvers.stopping.regret import exact_regret
+from monoincl.solvers.stopping.residual import LocalScale, backward
 
 _PROBES = 32
 
@@ -23,10 +26,10 @@ def unmeasured(point: Array) -> Answer:
     return Answer(point, np.zeros(point.size), sampled_value=np.nan, value_error=np.nan)
 
 
-def _displacement(gauge: Gauge, point: Array, image: Array, visited: list[Array]) -> Array:
+def _displacement(local: LocalScale, point: Array, image: Array, visited: list[Array]) -> Array:
     """Relative to each entry's size. Near zero, to that of the data or of `visited`, if less."""
-    met = max(np.sqrt(np.mean((other / gauge.units) ** 2)) for other in [point, image, *visited])
-    floor = 0.01 * min(gauge.size(image), met) * gauge.units
+    met = max(np.sqrt(np.mean((other / local.units) ** 2)) for other in [point, image, *visited])
+    floor = 0.01 * min(local.size(image), met) * local.units
     return np.abs(point - image) / np.maximum(np.abs(image) + floor, 1e-300)
 
 
@@ -41,19 +44,27 @@ def _largest(*measures: float) -> float:
 class ExactJudge:
     """`visited` are points that show on what scale the method moves."""
 
-    def __init__(self, certain: Deterministic, visited: list[Array]) -> None:
-        self._certain, self._visited = certain, visited
-        self.first = Gauge(certain, visited[0])
+    def __init__(self, run: Run, visited: list[Array]) -> None:
+        self._run, self._certain, self._visited = run, run.program.certain, visited
+        self.first = LocalScale(self._certain, visited[0])
+        self._costs = Costs(self.first, newton=True)
 
     def __call__(self, point: Array) -> Answer:
-        certain, gauge = self._certain, self.first
-        if not certain.affine or gauge.jacobian is None:
-            gauge = Gauge(certain, point, gauge)
-        steps = gauge.units**2
+        certain, local = self._certain, self.first
+        if not certain.affine or local.jacobian is None:
+            local = LocalScale(certain, point, local)
+        steps = local.units**2
         image = backward(certain, point - steps * certain.V(point), steps)
-        moved = _displacement(gauge, point, image.point, self._visited)
-        residual = _largest(gauge.judge(image), _summary(moved))
-        return Answer(point, image.element, residual)
+        moved = _displacement(local, point, image.point, self._visited)
+        residual = _largest(local.judge(image), _summary(moved))
+        if not (self._run.has_regret and residual < settings.NEAR):
+            return Answer(point, image.element, residual)
+        objective = self._run.program.objective
+        newton = residual <= self._run.tol and self._costs.newton < settings.SIDE_CHECK
+        regret, size = exact_regret(local, image, objective, newton=newton)
+        if objective is not None:
+            regret += abs(np.nan_to_num(objective(point) - objective(image.point), nan=np.inf))
+        return Answer(point, image.element, residual, regret=regret, value_size=size)
 
 
 def judge_sampled(
@@ -65,7 +76,7 @@ def judge_sampled(
     value = certain.V(point) + batch.mean[:-1]
     if not np.isfinite(value).all():
         return unmeasured(point), 0.0
-    steps = sample_gauge(sampler, point, _PROBES)[0].units ** 2
+    steps = sample_scale(sampler, point, _PROBES)[0].units ** 2
     image = certain.T(point - steps * value, steps)
     residual = (point - image) / steps
     element = residual - value
@@ -75,7 +86,7 @@ def judge_sampled(
     yardstick = Yardstick(sizes, point, element, batch.deviations)
     # The way to the image is noisy. It matters where T's element, taken there, bears the row.
     borne = np.abs(element) / yardstick.rows
-    moved = borne * np.minimum(_displacement(sizes.gauge, point, image, visited), 1.0)
+    moved = borne * np.minimum(_displacement(sizes.local, point, image, visited), 1.0)
     rounding = 4e-16 * np.abs(point) / steps
     known = _largest(yardstick.known(np.abs(residual) + rounding), _summary(moved))
     noise = yardstick.noise(1)

@@ -14,8 +14,8 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.constants import Constant, Constants
 from monoincl.program.program import Deterministic
+from monoincl.solvers import kernels
 from monoincl.solvers.driver import Run
-from monoincl.solvers.methods import kernels
 from monoincl.solvers.methods.schedules import Parameter, checked, sequence
 from monoincl.solvers.sampled.batches import Sampler
 from monoincl.solvers.start import finite_start
@@ -43,7 +43,7 @@ class Oracles:
         self._run, self._known, self._certain = run, known, run.program.certain
         self.sampled = run.program.random is not None
         self._sampler = Sampler(run) if self.sampled else None
-        self._step, self._steps = np.nan, np.empty(0)
+        self._step, self._steps, self._batch = np.nan, np.empty(0), 0
         self._V = _fastest(self._certain)
         self._T = self._certain.T if self._certain.T.others else self._certain.T.box
         self.start = (
@@ -56,6 +56,7 @@ class Oracles:
             return self._V(point)
         if type(batch) is not int or batch < 1:
             batch = int(checked("batch", batch))
+        self._batch = batch
         return self._V(point) + self._mean(self._sampler, point, batch)[:-1]
 
     def _mean(self, sampler: Sampler, point: Array, count: int) -> Array:

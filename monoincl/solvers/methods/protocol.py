@@ -10,13 +10,15 @@ import numpy as np
 
 from monoincl.errors import ModelError, MonotonicityWarning, warn
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Answer, Options, Run, Stop
-from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.answer import Answer, Record
+from monoincl.solvers.driver import Options, Run, Stop
 from monoincl.solvers.methods.judges import ExactJudge, judge_sampled, unmeasured
 from monoincl.solvers.methods.oracles import HasConstants, Oracles
+from monoincl.solvers.methods.schedules import value_at
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Sampler
+from monoincl.solvers.stopping.residual import LocalScale
 
 _KEPT_FLOATS = 4_000_000
 _FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS = 256, 200_000
@@ -29,8 +31,13 @@ class Method(Protocol):
 
 
 def solve(run: Run, method: Method, constants: HasConstants) -> str:
-    model = Oracles(run, constants)
-    watch, point = _Watch(run, model), model.start
+    with run.leg(type(method).__name__, "it was asked for"):
+        return _iterate(run, method, Oracles(run, constants))
+
+
+def _iterate(run: Run, method: Method, model: Oracles) -> str:
+    run.has_regret &= not run.sampled
+    watch, point = _Watch(run, model, method), model.start
     iterates = method.iterate(model)
     if not isinstance(iterates, Iterator):
         raise ModelError("A method's `iterate` must yield its output after each iteration.")
@@ -66,15 +73,16 @@ class _Watch:
     Residuals that no stopping test needs are measured only when the result is asked for them.
     """
 
-    def __init__(self, run: Run, model: Oracles) -> None:
+    def __init__(self, run: Run, model: Oracles, method: Method) -> None:
+        self._method = method
         self._run, self._model, self._sampler = run, model, model._sampler
         self.iteration_due, self.samples_due = 0.0, math.inf
         self._judged_samples, self._noise = 0, 0.0
         self._visited = [model.start]
-        self._marks: list[tuple[int, int, float, Answer]] = []
+        self._marks: list[tuple[Record, Answer]] = []
         self._least = run.best = unmeasured(model.start)
         if self._sampler is None:
-            self._judge_exact = ExactJudge(run.program.certain, self._visited)
+            self._judge_exact = ExactJudge(run, self._visited)
             self._inspector = Inspector(run.program)
             self._inspector.survey(self._judge_exact.first)
 
@@ -97,7 +105,7 @@ class _Watch:
             run.best = answer
             self._least = min(self._least, answer, key=lambda each: each.residual)
         run.tick(point, answer.residual if answer.residual < math.inf else math.nan)
-        if answer.residual <= run.tol > 0:
+        if answer is run.best and run.is_solved:
             self._inspect(point)
             raise Stop("solved")
 
@@ -108,7 +116,7 @@ class _Watch:
             return
         if self._sampler is None:
             if not program.affine:
-                self._inspector.inspect(Gauge(program.certain, point))
+                self._inspector.inspect(LocalScale(program.certain, point))
         elif self._model._constants.least_slope < 0:
             warn(
                 "V is not monotone: its mean has a negative slope. There may be other solutions.",
@@ -153,16 +161,23 @@ class _Watch:
 
     def _mark(self, iteration: int, answer: Answer) -> None:
         run, marks = self._run, self._marks
-        if marks and marks[-1][0] == iteration:
+        if marks and marks[-1][0].iteration == iteration:
             marks.pop()
         if len(marks) > 4 and 2 * len(marks) * run.program.size > _KEPT_FLOATS:
             del marks[1::2]
-        marks.append((iteration, run.samples, run.elapsed, answer))
+        inertia, relaxation = (
+            value_at(name, getattr(self._method, name, plain), max(iteration, 1))
+            if type(self._method).__module__.startswith(__package__ or "")
+            else math.nan
+            for name, plain in (("inertia", 0.0), ("relaxation", 1.0))
+        )
+        parameters = self._model._step, inertia, relaxation, self._model._batch
+        marks.append((Record(iteration, run.samples, run.elapsed, math.nan, *parameters), answer))
 
     def _completed(self, index: int) -> Answer:
         """On a stream and a budget of its own, so that the method's draws stay as it counts."""
         run = self._run
-        iteration, samples, seconds, answer = self._marks[index]
+        record, answer = self._marks[index]
         if answer.residual < math.inf:
             return answer
         with np.errstate(all="ignore"):
@@ -172,11 +187,14 @@ class _Watch:
                 seed = None if run.options.seed is None else run.options.seed + 2**64 * (index + 1)
                 apart = Run(run.program, answer.point, Options(seed=seed), None)
                 share = 0.25 if self._sampler.random.simulators else 1.0
-                count = int(np.clip(share * samples, _FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS))
+                count = int(np.clip(share * record.samples, _FEWEST_LATE_DRAWS, _MOST_LATE_DRAWS))
                 answer = judge_sampled(Sampler(apart), answer.point, count, self._visited)[0]
-        self._marks[index] = iteration, samples, seconds, answer
+        self._marks[index] = record, answer
         return answer
 
-    def _history(self) -> list[tuple[int, int, float, float]]:
-        residuals = [self._completed(index).residual for index in range(len(self._marks))]
-        return [(*mark[:3], r) for mark, r in zip(self._marks, residuals, strict=True)]
+    def _history(self) -> list[Record]:
+        answers = [self._completed(index) for index in range(len(self._marks))]
+        return [
+            record._replace(residual=a.residual, value=self._run.objective(a), regret=a.regret)
+            for (record, _), a in zip(self._marks, answers, strict=True)
+        ]

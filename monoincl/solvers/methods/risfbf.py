@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.methods.kernels import corrected, forward, toward
+from monoincl.solvers import risfbf
+from monoincl.solvers.kernels import corrected, forward, toward
 from monoincl.solvers.methods.oracles import Oracles, batches_of, steps_of
 from monoincl.solvers.methods.schedules import Parameter, check_parameters, default_batch, sequence
 
@@ -31,21 +32,35 @@ class RISFBF:
         check_parameters(self)
 
     def iterate(self, model: Oracles) -> Iterator[Array]:
-        V, resolvent, averaged = model.V, model.resolvent, self.output == "average"
-        x = previous = average = model.start
-        weight = 0.0
-        for step, inertia, relaxation, batch in zip(
-            steps_of(model, self.step),
-            sequence("inertia", self.inertia),
-            sequence("relaxation", self.relaxation),
-            batches_of(model, self.batch, default_batch),
-            strict=False,
-        ):
-            z = toward(x, previous, -inertia) if inertia else x
-            a = V(z, batch)
-            y = resolvent(forward(z, a, step), step)
-            x, previous = corrected(z, y, a, V(y, batch), step, relaxation), x
+        splitting, averaged = _Scheduled(self, model), self.output == "average"
+        average, weight = model.start, 0.0
+        for step, x in risfbf.iterate(splitting):
             if averaged:
-                weight += relaxation
-                average = toward(average, y, relaxation / weight)
+                weight += splitting.relaxation
+                average = toward(average, step.point, splitting.relaxation / weight)
             yield average if averaged else x
+
+
+class _Scheduled(risfbf.Splitting):
+    """``M = 0`` and ``P = I``, with parameters that follow their schedules."""
+
+    def __init__(self, method: RISFBF, model: Oracles) -> None:
+        self.start, self._V, self._resolvent = model.start, model.V, model.resolvent
+        self._schedules = zip(
+            steps_of(model, method.step),
+            sequence("inertia", method.inertia),
+            sequence("relaxation", method.relaxation),
+            batches_of(model, method.batch, default_batch),
+            strict=False,
+        )
+        self.accelerated(self.start)
+
+    def step(self, z: Array) -> risfbf.Step:
+        length, batch = self.length, self.batch
+        a = self._V(z, batch)
+        y = self._resolvent(forward(z, a, length), length)
+        return risfbf.Step(y, corrected(y, a, self._V(y, batch), length))
+
+    def accelerated(self, x: Array) -> Array:
+        self.length, self.inertia, self.relaxation, self.batch = next(self._schedules)
+        return x

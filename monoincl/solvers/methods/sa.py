@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.methods.kernels import forward, toward
+from monoincl.solvers.kernels import forward, toward
 from monoincl.solvers.methods.oracles import Oracles, batches_of, inverse_lipschitz
 from monoincl.solvers.methods.schedules import Parameter, check_parameters, sequence
 

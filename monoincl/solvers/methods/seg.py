@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.methods.kernels import forward, toward
+from monoincl.solvers.kernels import forward, toward
 from monoincl.solvers.methods.oracles import Oracles, batches_of, steps_of
 from monoincl.solvers.methods.schedules import Parameter, check_parameters, default_batch
 

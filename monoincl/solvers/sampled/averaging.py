@@ -4,13 +4,13 @@ Each step's second evaluation serves as the next one's first, so every draw coun
 answer. It needs no Jacobian and no smoothness, so it serves large models and means with kinks.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.gauge import Candidate, Gauge, backward
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
@@ -20,6 +20,7 @@ from monoincl.solvers.sampled.steps import Steps
 from monoincl.solvers.sampled.surrogate import FixedSample, Surrogate
 from monoincl.solvers.sampled.tail import Tail, Window
 from monoincl.solvers.sampled.yardstick import probed_sizes
+from monoincl.solvers.stopping.residual import Candidate, LocalScale, backward
 
 _LARGEST_IMPLICIT = 500
 _NEAR = 0.03
@@ -27,12 +28,12 @@ _LEAST_DRAWS = 50_000  # under the default `tol`, so that rare events can show t
 _BATCHES_PER_RUN = 300  # a batch is about this share of all draws so far
 
 
-def sample_gauge(sampler: Sampler, point: Array, count: int) -> tuple[Gauge, Estimate]:
+def sample_scale(sampler: Sampler, point: Array, count: int) -> tuple[LocalScale, Estimate]:
     parts = sampler.kept(count, 8)
     base = require_finite(sampler.again(parts, [point])[0])
     forces = np.abs(base.mean[:-1]) + statistics.spread(base.deviations)[:-1]
     model = FixedSample(sampler.run.program.certain, partial(sampler.probe, parts), forces)
-    return Gauge(model, point), base
+    return LocalScale(model, point), base
 
 
 class Averaging:
@@ -47,9 +48,9 @@ class Averaging:
         self.weights = np.where(random.touched | (not self.implicit), 1.0, 1e-9)
         self.batch = float(np.clip(self.run.draws_left / 400, 1, 256))
         self.probe_count = int(max(self.batch / 4, 2) if random.simulators else self.batch + 1)
-        gauge, base = sample_gauge(sampler, start, self.probe_count)
+        local, base = sample_scale(sampler, start, self.probe_count)
         self.jagged = False  # the mean itself is known to have kinks
-        self.steps = Steps(gauge, pieces)
+        self.steps = Steps(local, pieces)
         self.point, self.deviations = start, base.deviations
         self.value = self.previous = self._forward_part(start, base)
         self.tail, self.turn, self.ratio = Tail(), 0, 0.0
@@ -185,11 +186,13 @@ class Averaging:
         self.window = min(windows, key=lambda window: window.answer.residual)
         self.run.best = self.window.answer
         shift = self.sampler.value_shift(self.probes, [self.window.tally], self.run.best.point)
-        self.run.best.sampled_value += shift
+        self.run.best = replace(self.run.best, sampled_value=self.run.best.sampled_value + shift)
         if self.bias:
             # The window's first batches were about a quarter as large.
             offset = self.bias.of_batch(self.batch / 4)
-            self.run.best.residual += self.window.yardstick.size(offset)
+            self.run.best = replace(
+                self.run.best, residual=self.run.best.residual + self.window.yardstick.size(offset)
+            )
         self.run.record(self.run.best.residual)
 
     def _settled(self, tally: Tally) -> Candidate:

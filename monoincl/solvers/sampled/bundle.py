@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.gauge import Candidate
 from monoincl.solvers.sampled.batches import Estimate
 from monoincl.solvers.sampled.master import master
 from monoincl.solvers.sampled.pilot import Pilot
+from monoincl.solvers.stopping.residual import Candidate
 
 _BESIDE = 2e-5  # of the size of the point
 
@@ -36,14 +36,16 @@ class Bundle:
             np.flatnonzero(certain.is_dual & touched),
             touched & ~certain.is_dual,
         )
-        # Beside a kink at zero, only the first look at the model has a scale.
-        first = pilot.gauges[0].scaling
+        # Beside a kink at zero, only the first look at the model has a magnitude.
+        first = pilot.locals_[0].scaling
         self.start = pilot.point if pilot.distance() < 1 else pilot.start
         self.reach = np.abs(self.start) + 1e-2 * first.typical * first.units
-        self.scale = (pilot.yardstick.rows * self.reach) @ self.moving  # of the cost
-        self.rows = np.maximum(pilot.yardstick.rows, 1e-3 * self.moving * self.scale / self.reach)
+        self.magnitude = (pilot.yardstick.rows * self.reach) @ self.moving  # of the cost
+        self.rows = np.maximum(
+            pilot.yardstick.rows, 1e-3 * self.moving * self.magnitude / self.reach
+        )
         # An entry near zero still needs room for the rounding of the others.
-        room = np.minimum(0.1 * self.scale / self.rows, 1e3 * self.reach)
+        room = np.minimum(0.1 * self.magnitude / self.rows, 1e3 * self.reach)
         self.reach = np.maximum(self.reach, self.moving * room)
         self.cuts: list[Array] = []
 
@@ -90,16 +92,16 @@ class Bundle:
             errors = shifted(self._add(point), point)[:, -1] - levels
             # A constraint without a price yet may still be violated.
             error = np.append(1.0, np.maximum(point, self.reach)[self.duals]) @ errors
-            if not error > -1e-6 * self.scale:
+            if not error > -1e-6 * self.magnitude:
                 return None
             self._forget(np.append(weights.max(axis=1) > 1e-9 * weights.max(), True))
-            pull, least = metric * (point - center) * self.moving, accuracy**2 * self.scale
+            pull, least = metric * (point - center) * self.moving, accuracy**2 * self.magnitude
             if error <= least and np.abs(pull / self.rows).max() <= accuracy:
                 return point
             if error <= max(pull @ (point - center) / 2, least):
                 center, metric = point, np.where(self.moving, metric / 3, metric)
                 self.reach = np.maximum(self.reach, np.abs(center))
-                self.scale = max(self.scale, (self.rows * np.abs(center)) @ self.moving)
+                self.magnitude = max(self.magnitude, (self.rows * np.abs(center)) @ self.moving)
             if not rough:
                 self.pilot.run.tick(center)
         return None

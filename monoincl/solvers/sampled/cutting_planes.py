@@ -5,12 +5,13 @@ only creep along such a kink, but cutting planes follow it. They minimize the me
 tilted by how much all draws so far have differed from the buffer at the answers so far.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Answer
+from monoincl.solvers.answer import Answer
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.bundle import Bundle, Minimum, shifted
 from monoincl.solvers.sampled.pilot import Pilot
@@ -101,4 +102,6 @@ class CuttingPlanes:
         accuracy = max(0.2 * noise, self.accuracy)
         ends = [self.bundle.descend(found.point, tilt, accuracy, rough=True) for tilt in tilts]
         moves = [np.nan * found.point if end is None else end - found.point for end in ends]
-        self.run.best.errors = (np.array(moves) / 2 + 1e-7 * self.bundle.reach).copy
+        self.run.best = replace(
+            self.run.best, errors=(np.array(moves) / 2 + 1e-7 * self.bundle.reach).copy
+        )

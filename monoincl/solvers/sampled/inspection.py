@@ -3,33 +3,33 @@
 import numpy as np
 
 from monoincl.numerics import matrices as mx
-from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.sampled.pilot import Pilot
 from monoincl.solvers.sampled.statistics import spread
+from monoincl.solvers.stopping.residual import LocalScale
 
 _LARGEST_DENSE = 1000
 _STANDARD_ERRORS = 6
 
 
-def inspect(inspector: Inspector, pilot: Pilot, gauge: Gauge) -> None:
-    if pilot.run.program.monotone or pilot.rough and not _secant_falls(pilot, gauge):
+def inspect(inspector: Inspector, pilot: Pilot, local: LocalScale) -> None:
+    if pilot.run.program.monotone or pilot.rough and not _secant_falls(pilot, local):
         return
-    inspector.inspect(gauge, mx.add_diagonal(pilot.slopes.noise, 1e-5 / gauge.units**2))
+    inspector.inspect(local, mx.add_diagonal(pilot.slopes.noise, 1e-5 / local.units**2))
 
 
-def _secant_falls(pilot: Pilot, gauge: Gauge) -> bool:
+def _secant_falls(pilot: Pilot, local: LocalScale) -> bool:
     """Wide differences of a monotone V are only nearly monotone. So their worst direction counts
     only if two points along it give ``⟨V(a) - V(b), a - b⟩ < 0`` on common draws, beyond doubt.
     """
-    units, simulated, V = gauge.units, pilot.random.simulators, pilot.certain.V
+    units, simulated, V = local.units, pilot.random.simulators, pilot.certain.V
     parts = pilot.buffer[:16] if simulated else pilot.buffer
     price = 2 * sum(part.count for part in parts) if simulated else 0
-    if gauge.jacobian is None or units.size > _LARGEST_DENSE or price > pilot.run.draws_left:
+    if local.jacobian is None or units.size > _LARGEST_DENSE or price > pilot.run.draws_left:
         return False
-    scaled = mx.dense(mx.scale_both(gauge.jacobian, units, units))
-    way = 0.1 * gauge.size(gauge.center) * units * np.linalg.eigh(scaled + scaled.T)[1][:, 0]
-    a, b = (np.clip(gauge.center + move, *gauge.model.T.domain) for move in (way, -way))
+    scaled = mx.dense(mx.scale_both(local.jacobian, units, units))
+    way = 0.1 * local.size(local.center) * units * np.linalg.eigh(scaled + scaled.T)[1][:, 0]
+    a, b = (np.clip(local.center + move, *local.model.T.domain) for move in (way, -way))
     above, below = (pilot.sampler.if_feasible(parts, end) for end in (a, b))
     if above is None or below is None:
         return False

@@ -6,11 +6,12 @@ weighted mean of those points, as good as one from all the draws, and a Newton s
 the accuracy of the exact sample average.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Answer
-from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.answer import Answer
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import statistics
@@ -21,6 +22,7 @@ from monoincl.solvers.sampled.pilot import Pilot
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate, answer_errors
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick
+from monoincl.solvers.stopping.residual import LocalScale
 
 _BUFFER_FLOATS, _BUFFER_DRAWS = 2_000_000, 65_536
 _BUFFER_WORK = 3e9  # numbers read by one Jacobian
@@ -86,7 +88,7 @@ class LocalModel:
 
     def _give_up(self) -> str | None:
         run, pilot = self.run, self.pilot
-        inspect(self.inspector, pilot, pilot.gauge)
+        inspect(self.inspector, pilot, pilot.local)
         if pilot.evidence is not None and pilot.distance() > 1:
             if not (run.program.monotone or run.program.affine and not self.inspector.refuted):
                 return "diverged"
@@ -106,8 +108,10 @@ class LocalModel:
             tally.point, tally.mean, min(0.02 * noise, 1e-4) if passing else 0.0
         )
         pilot.point = point = found.point
-        gauge = Gauge(Surrogate(pilot.certain, tally.point, tally.mean[:-1], pilot.slope), point)
-        sizes = pilot.sizes if pilot.rough else RowSizes(gauge)
+        local = LocalScale(
+            Surrogate(pilot.certain, tally.point, tally.mean[:-1], pilot.slope), point
+        )
+        sizes = pilot.sizes if pilot.rough else RowSizes(local)
         self.yardstick = yardstick = Yardstick(sizes, point, found.element, deviations)
         # The slope is itself an estimate, so a step along it is not trusted in full.
         distrust = 0.1 if self.random.affine else 0.5 if self.random.kinked else 0.25
@@ -126,13 +130,17 @@ class LocalModel:
             max(bias + float(np.hypot(self.noise, step)), statistics.unseen_events(tally.count)),
             tally.mean[-1],
             yardstick.value_error(tally.count),
-            lambda: answer_errors(gauge, point, found.element, noises),
+            lambda: answer_errors(local, point, found.element, noises),
         )
         solved = run.best.residual <= run.tol > 0
         if solved or not run.draws_left:
-            inspect(self.inspector, pilot, gauge)
+            inspect(self.inspector, pilot, local)
             # Few draws serve, since common ones leave little noise in a difference.
-            run.best.sampled_value += self.sampler.value_shift(pilot.buffer[:4], self.visits, point)
+            run.best = replace(
+                run.best,
+                sampled_value=run.best.sampled_value
+                + self.sampler.value_shift(pilot.buffer[:4], self.visits, point),
+            )
         run.tick(point, run.best.residual)
         return solved
 

@@ -5,15 +5,15 @@ import numpy as np
 from monoincl.errors import SecondStageFailure
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.solvers.driver import Answer
-from monoincl.solvers.exact.existence import Evidence
-from monoincl.solvers.gauge import Candidate, Gauge
+from monoincl.solvers.answer import Answer
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled import runaway
 from monoincl.solvers.sampled.batches import Estimate, Part, Sampler, require_finite
 from monoincl.solvers.sampled.slopes import SlopeFinder, Slopes
 from monoincl.solvers.sampled.surrogate import Surrogate
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick, probed_sizes
+from monoincl.solvers.stopping.existence import Evidence
+from monoincl.solvers.stopping.residual import Candidate, LocalScale
 
 _STEPS, _SETBACKS, _SETBACKS_AT_KINKS = 60, 20, 10
 _PUSHES, _FEW_ENTRIES, _FEW_CONSTRAINTS = 12, 12, 3
@@ -33,7 +33,7 @@ class Pilot:
         self.delicate = self.rough or bool((self.certain.is_dual & self.random.touched).any())
         self.buffer: list[Part] = []
         self.units: Array = np.ones(start.size)
-        self.gauges: list[Gauge] = []  # the first and the latest
+        self.locals_: list[LocalScale] = []  # the first and the latest
         self.restart(start)
 
     def restart(self, start: Array) -> None:
@@ -43,7 +43,7 @@ class Pilot:
         self.damping = _LEAST_DAMPING if self.random.affine else 1e-3
         self.brakes: list[Matrix] = []  # more damping, along the moves that failed
         self.evidence: Evidence | None = None
-        self.gauges.clear()
+        self.locals_.clear()
         if self.finder is not None:
             self.finder.forget()
 
@@ -52,11 +52,11 @@ class Pilot:
         return self.slopes.matrix
 
     @property
-    def gauge(self) -> Gauge:
-        return self.gauges[-1]
+    def local(self) -> LocalScale:
+        return self.locals_[-1]
 
     def distance(self) -> float:
-        return runaway.distance(self.gauges[0], self.point)
+        return runaway.distance(self.locals_[0], self.point)
 
     def is_stuck(self) -> bool:
         return self.setbacks >= (_SETBACKS_AT_KINKS if self.sizes.jagged else _SETBACKS)
@@ -65,7 +65,7 @@ class Pilot:
         """Whether the buffer's own residual could be brought down to about its noise."""
         self.base, self.setbacks, self.pushed = require_finite(self.on_buffer(self.point)), 0, 0
         # A smooth slope from the last buffer is good for a first step, and then worth renewing.
-        fresh = self.rough or not self.gauges
+        fresh = self.rough or not self.locals_
         if fresh:
             self.linearize(self.base, self._natural_residual())
         self.residual, renewed = self._natural_residual(), fresh
@@ -120,16 +120,16 @@ class Pilot:
         """`base` is the buffer's estimate at the point."""
         point, sampler = self.point, self.sampler
         if self.finder is not None:
-            floor = self.gauge.size(point) * self.gauge.units if self.gauges else 1.0
+            floor = self.local.size(point) * self.local.units if self.locals_ else 1.0
             parts = self._for_slopes()
             base = base if len(parts) == len(self.buffer) else sampler.again(parts, [point])[0]
             self.slopes = self.finder(parts, point, base, np.abs(point) + floor, residual)
-        gauge = Gauge(Surrogate(self.certain, point, base.mean[:-1], self.slope), point)
+        local = LocalScale(Surrogate(self.certain, point, base.mean[:-1], self.slope), point)
         # Slopes beside kinks vary wildly, and damping needs a metric that holds still.
-        most = np.inf if not self.gauges else 3 if self.rough else 30
-        self.units = np.clip(gauge.units, self.units / most, self.units * most)
-        self.gauges[1:] = [gauge]
-        self.sizes = RowSizes(self.gauge)
+        most = np.inf if not self.locals_ else 3 if self.rough else 30
+        self.units = np.clip(local.units, self.units / most, self.units * most)
+        self.locals_[1:] = [local]
+        self.sizes = RowSizes(self.local)
         if self.rough:
             self._probe()
 
@@ -213,18 +213,20 @@ class Pilot:
 
     def _has_run_off(self) -> bool:
         """On the way to a solution that is merely far the push turns, so it must last a while."""
-        found = runaway.ray_evidence(self.gauges[0], self.yardstick, self.residual, self.base.count)
+        found = runaway.ray_evidence(
+            self.locals_[0], self.yardstick, self.residual, self.base.count
+        )
         self.evidence = found or self.evidence
         self.pushed += found is not None
         return found is not None and self.pushed >= _PUSHES
 
     def _has_moved(self) -> bool:
-        moved = np.linalg.norm((self.point - self.gauge.center) / self.gauge.units)
-        return bool(moved > 0.03 * np.linalg.norm(self.point / self.gauge.units))
+        moved = np.linalg.norm((self.point - self.local.center) / self.local.units)
+        return bool(moved > 0.03 * np.linalg.norm(self.point / self.local.units))
 
     def _natural_residual(self) -> Array:
         value = self.certain.V(self.point) + self.base.mean[:-1]
-        if not self.gauges:
+        if not self.locals_:
             return value
-        steps = 1e-2 * self.gauge.units**2
+        steps = 1e-2 * self.local.units**2
         return (self.point - self.certain.T(self.point - steps * value, steps)) / steps

@@ -3,7 +3,8 @@
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Answer, Run
+from monoincl.solvers.answer import Answer
+from monoincl.solvers.driver import Run
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled.averaging import Averaging
 from monoincl.solvers.sampled.batches import Sampler
@@ -19,6 +20,7 @@ _DEAREST_JACOBIAN = 1e5  # numbers read for each draw
 
 
 def solve_sampled(run: Run, pieces: Auto) -> str:
+    run.has_regret = False
     sampler = Sampler(run)
     bias = Bias(sampler)
     start = sampled_start(sampler, pieces)

@@ -3,21 +3,23 @@
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.exact.existence import Evidence
-from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.sampled.yardstick import Yardstick
+from monoincl.solvers.stopping.existence import Evidence
+from monoincl.solvers.stopping.residual import LocalScale
 
 _FAR = 1e9  # times the largest datum
 _RUNNING = 1e-5  # of the largest entry: the others are taken to stay where they are
 _STANDARD_ERRORS = 6
 
 
-def distance(first: Gauge, point: Array) -> float:
+def distance(first: LocalScale, point: Array) -> float:
     """The size of the point, where 1 is too far for a solution to be expected."""
     return float(np.abs(point / first.units).max() / first.scaling.largest / _FAR)
 
 
-def ray_evidence(first: Gauge, here: Yardstick, residual: Array, count: int) -> Evidence | None:
+def ray_evidence(
+    first: LocalScale, here: Yardstick, residual: Array, count: int
+) -> Evidence | None:
     """Monotonicity gives ``⟨r, x - x*⟩ >= 0``. So no solution lies within reach if the residual r
     pushes the running entries outward by more than noise and the other entries can make up for.
     """

@@ -82,14 +82,14 @@ class SlopeFinder:
         return [self.sampler.if_feasible(parts, end) or base for end in points]
 
     def _sides(
-        self, parts: Sequence[Part], point: Array, moves: Array, base: Estimate, scale: Array
+        self, parts: Sequence[Part], point: Array, moves: Array, base: Estimate, magnitude: Array
     ) -> tuple[Array, Array]:
         """Moves both ways, and their changes. A side stays at the point if it lies outside the
         domain, or if it is flat where the other is not, since it would only dilute the slope."""
         here, half = point[self.active], len(moves)
         ends = np.clip(here + np.concatenate([moves, -moves]), self.lower, self.upper) - here
         found = self._at(parts, point, ends, base)
-        sizes = np.array([(np.abs(one.mean - base.mean)[:-1] / scale).max() for one in found])
+        sizes = np.array([(np.abs(one.mean - base.mean)[:-1] / magnitude).max() for one in found])
         for index, estimate in enumerate(found):
             flat = sizes[index] < 0.1 * sizes[index - half]
             if estimate is base or flat or not np.isfinite(sizes[index]):
@@ -101,11 +101,11 @@ class SlopeFinder:
         self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
     ) -> tuple[Array, Array]:
         """Find widths on a few draws, and then take the differences on all."""
-        scale = base.count**-0.2 * base.rarity**-0.3 * spread(base.deviations)[:-1] + 0.7 * np.abs(
-            residual
-        )
-        scale = np.maximum(scale + 1e-3 * np.abs(base.mean[:-1]), 1e-300)
-        scale[self.is_dual] = np.inf
+        magnitude = base.count**-0.2 * base.rarity**-0.3 * spread(base.deviations)[
+            :-1
+        ] + 0.7 * np.abs(residual)
+        magnitude = np.maximum(magnitude + 1e-3 * np.abs(base.mean[:-1]), 1e-300)
+        magnitude[self.is_dual] = np.inf
         few = parts[
             : 1
             + int(
@@ -118,12 +118,12 @@ class SlopeFinder:
         extent = (np.abs(self.basis) / reach).max(axis=1)
         first = 0.1 / extent if self.widths is None else self.widths
         search = _WidthSearch(first, 1e-7 / extent, 1e6 / extent)
-        moves, changes = np.zeros(self.basis.shape), np.zeros((extent.size, 2, scale.size + 1))
+        moves, changes = np.zeros(self.basis.shape), np.zeros((extent.size, 2, magnitude.size + 1))
         for _ in range(14):
             tried = np.flatnonzero(search.open)
             steps = search.widths[tried, None] * self.basis[tried]
-            move, change = self._sides(few, point, steps, base_of_few, scale)
-            response = (np.abs(change[:, 0, :-1]) / scale).max(axis=1)
+            move, change = self._sides(few, point, steps, base_of_few, magnitude)
+            response = (np.abs(change[:, 0, :-1]) / magnitude).max(axis=1)
             better = search.learn(tried, np.where(move.any(axis=1), response, np.inf))
             moves[tried[better]], changes[tried[better]] = move[better], change[better]
             if not search.open.any():
@@ -131,7 +131,7 @@ class SlopeFinder:
         self.widths = search.best
         if len(few) < len(parts):
             moves, changes = self._sides(
-                parts, point, search.best[:, None] * self.basis, base, scale
+                parts, point, search.best[:, None] * self.basis, base, magnitude
             )
         # A cliff counts as a ramp that leads up to it. Its full height would forbid any step.
         return moves, changes / np.maximum(search.responses / 1.8, 1.0)[:, None, None]
@@ -174,9 +174,9 @@ class _WidthSearch:
 
 def _fitted(moves: Array, changes: Array) -> tuple[Array, Array]:
     """The slopes that turn these moves into these changes, and a draw of their error."""
-    scale = np.abs(moves).max(axis=0)
-    scale[scale == 0] = 1.0
-    inverse = np.linalg.pinv(moves / scale) / scale[:, None]
+    magnitude = np.abs(moves).max(axis=0)
+    magnitude[magnitude == 0] = 1.0
+    inverse = np.linalg.pinv(moves / magnitude) / magnitude[:, None]
     slopes, noise = mx.finite_part(inverse @ mx.finite_part(changes[:, :, :-1].swapaxes(0, 1)))
     return slopes.T, noise.T
 

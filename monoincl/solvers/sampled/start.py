@@ -5,11 +5,11 @@ import numpy as np
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.driver import Stop
-from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled.batches import Part, Sampler
 from monoincl.solvers.sampled.surrogate import Surrogate
 from monoincl.solvers.start import finite_start
+from monoincl.solvers.stopping.residual import LocalScale
 
 _LENGTHS = np.geomspace(1e-12, 1e12, 41)
 
@@ -34,10 +34,10 @@ def _feasible(sampler: Sampler, wish: Array, pieces: Auto) -> Array:
     held = ~certain.is_dual | sampler.random.touched
     if held.all():
         return start
-    weights = 10 * held / Gauge(certain, start).units ** 2
+    weights = 10 * held / LocalScale(certain, start).units ** 2
     search = Surrogate(certain, start, 0 * start, mx.diagonal(weights)).solve(run, start, pieces)
-    if search.status == "no_solution":
-        run.evidence = search.evidence()
+    if search.evidence:
+        run.evidence = search.evidence.told()
         raise Stop("no_solution")
     return search.best.point
 

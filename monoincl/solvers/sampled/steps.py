@@ -3,16 +3,16 @@
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.sampled.tail import Window
+from monoincl.solvers.stopping.residual import LocalScale
 
 
 class Steps:
-    def __init__(self, gauge: Gauge, pieces: Auto) -> None:
-        self.pieces, self.labels = pieces, gauge.model.T.shared_steps
-        self.floor = 0.3 * gauge.size(gauge.center) * gauge.units
-        self.lengths: Array = 0.5 * gauge.units**2
+    def __init__(self, local: LocalScale, pieces: Auto) -> None:
+        self.pieces, self.labels = pieces, local.model.T.shared_steps
+        self.floor = 0.3 * local.size(local.center) * local.units
+        self.lengths: Array = 0.5 * local.units**2
         if not pieces.scaling:
             self.lengths = np.full(self.lengths.size, self.lengths.min())
         self.jumps, self.peak, self.excess, self.travelled, self.net = np.zeros(

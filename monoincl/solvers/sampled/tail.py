@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Answer
-from monoincl.solvers.gauge import Candidate
+from monoincl.solvers.answer import Answer
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.statistics import Tally, pooled
 from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick
+from monoincl.solvers.stopping.residual import Candidate
 
 _SHARES = (0.25, 0.55, 0.9)  # of all draws, for the averages that compete
 _KEPT, _GROUPS, _RECENT = 48, 16, 6
@@ -101,7 +101,7 @@ class Window:
             self.yardstick.spread / self.tally.count**0.5,
         )
         measured = np.abs(tally.covariance) > 4 * noise * np.sqrt(tally.variance)
-        slopes = np.maximum(self.slopes * measured, rows / self.sizes.gauge.reach(tally.point))
+        slopes = np.maximum(self.slopes * measured, rows / self.sizes.local.reach(tally.point))
         lean = np.hypot(lean, tally.push / slopes)
         errors = _batch_means(self.stretches)
         return errors + lean * np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)

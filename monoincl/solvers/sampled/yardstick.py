@@ -8,11 +8,11 @@ import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.gauge import Gauge
 from monoincl.solvers.sampled import statistics
 from monoincl.solvers.sampled.batches import Part, Sampler, has_ties
 from monoincl.solvers.sampled.statistics import Tally
 from monoincl.solvers.sampled.surrogate import Surrogate
+from monoincl.solvers.stopping.residual import LocalScale
 
 _FEW = 16
 _AT_KINKS = 0.2  # a scatter of this share of the point counts in full
@@ -21,8 +21,8 @@ _EXACT = 1e-9  # noise below this share of the rows is rounding
 
 @dataclass
 class RowSizes:
-    gauge: Gauge
-    unseen: Array | float = 0.0  # the random linear terms that the gauge's model leaves out
+    local: LocalScale
+    unseen: Array | float = 0.0  # the random linear terms that the local's model leaves out
     coupling: float = 1.0  # how many entries of the point one random row reads
     jagged: bool = False  # the mean itself may have kinks
 
@@ -48,9 +48,9 @@ def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array) -> RowSi
 
     # The part of a draw that is constant in the point is no larger than its value plus its growth.
     constant = np.abs(mean) + response(point) + 0.01 * statistics.spread(base.deviations)[:-1]
-    gauge = Gauge(Surrogate(certain, point, constant, nothing), point)
-    direction = rng.choice([-1.0, 1.0], point.size) * gauge.reach(point)
-    sizes, reads = RowSizes(gauge, response(direction)), sampler.random.inputs()
+    local = LocalScale(Surrogate(certain, point, constant, nothing), point)
+    direction = rng.choice([-1.0, 1.0], point.size) * local.reach(point)
+    sizes, reads = RowSizes(local, response(direction)), sampler.random.inputs()
     sizes.jagged = sampler.random.kinked and has_ties(parts)
     if reads.sum() > 2 * _FEW:
         moved = reads & (np.cumsum(reads) % _FEW == 0)
@@ -61,10 +61,10 @@ def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array) -> RowSi
 
 class Yardstick:
     def __init__(self, sizes: RowSizes, point: Array, element: Array, deviations: Array) -> None:
-        self.gauge, self.sizes, self.point = sizes.gauge, sizes, point
+        self.local, self.sizes, self.point = sizes.local, sizes, point
         self.deviations, self.of_objective = deviations[:, :-1], deviations[:, -1]
         self.spread = statistics.spread(self.deviations)
-        plain, whole = sizes.gauge.rows(point, element)
+        plain, whole = sizes.local.rows(point, element)
         self.plain = plain + self.spread
         self.rows = np.maximum(whole + sizes.unseen + self.spread, 1e-300)
         self.noisy = max(int(np.count_nonzero(self.spread)), 1)
@@ -75,10 +75,10 @@ class Yardstick:
 
     def known(self, residual: Array) -> float:
         """As for exact models, the gap counts too: far along a ray, all rows are large."""
-        gauge, sizes = self.gauge, np.abs(self.point)
-        within_data = min(gauge.scaling.largest / gauge.size(self.point), 1.0)
+        local, sizes = self.local, np.abs(self.point)
+        within_data = min(local.scaling.largest / local.size(self.point), 1.0)
         terms = sizes @ (self.plain + 0.1 * within_data * self.rows)
-        gap = sizes @ np.abs(residual) / (terms + (1e-2 * gauge.size(0 * sizes)) ** 2)
+        gap = sizes @ np.abs(residual) / (terms + (1e-2 * local.size(0 * sizes)) ** 2)
         worst = np.abs(residual / self.rows).max()
         valley = self._white(residual) * self.size(self.spread) / 20
         measure = float(np.max([self.size(residual), worst / 10, gap, valley]))
@@ -117,7 +117,7 @@ class Yardstick:
 
     def value_error(self, count: float) -> float:
         """The optimal value moves with the Lagrangian, so sampled constraints count too."""
-        prices = self.point * self.gauge.model.is_dual
+        prices = self.point * self.local.model.is_dual
         return float(statistics.spread(self.of_objective - self.deviations @ prices) / count**0.5)
 
     def scatter(self, tally: Tally) -> Array:
@@ -127,7 +127,7 @@ class Yardstick:
         kinks by that change itself. At a kink the change never shrinks, so a scatter that is
         tiny beside the entry's size counts as small too.
         """
-        scatter, reach = np.sqrt(tally.variance), self.gauge.reach(self.point)
+        scatter, reach = np.sqrt(tally.variance), self.local.reach(self.point)
         enlargement = np.abs(tally.covariance) / self.rows
         change = enlargement / np.maximum(scatter, 1e-300)
         way = scatter / np.maximum(change, 1e-100) + _AT_KINKS / 2 * reach
@@ -137,7 +137,7 @@ class Yardstick:
 
     def displacement(self, move: Array, slopes: Array) -> float:
         """The error of taking the random part as unchanged by `move`, given its own slopes."""
-        tiny = self.sizes.jagged * _AT_KINKS * self.gauge.reach(self.point)
+        tiny = self.sizes.jagged * _AT_KINKS * self.local.reach(self.point)
         return self.size(slopes * move**2 / np.maximum(np.abs(move) + tiny, 1e-300))
 
     def mean_scatter(self, tally: Tally) -> float:

@@ -10,18 +10,9 @@ from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import aslinearoperator
 
 import monoincl as mi
-from monoincl.solvers.exact.search import Search
 from monoincl.solvers.pieces import DESCRIPTIONS
 from tests.solvers import planted
 from tests.solvers.gallery import built
-
-
-def pieces_used(problem, pieces):
-    model = problem.compile()._program.certain
-    with np.errstate(all="ignore"):
-        search = Search(model, np.zeros(model.size), 1e-6, pieces, warm=False)
-        list(search)
-    return set(search.used)
 
 
 @pytest.mark.parametrize("piece", [p for p in DESCRIPTIONS if p not in ("local_model", "newton")])
@@ -29,9 +20,19 @@ def test_each_piece_can_be_turned_off(piece):
     program = planted.solvable(1, rank=5)
     result, x = program.solve(method=mi.Auto(newton=False, **{piece: False}))
     assert result.status == "solved" and program.error(x) < 1e-5
-    problem = mi.from_cvxpy(built("denoising", 6))
-    assert piece not in pieces_used(problem, mi.Auto(newton=False, **{piece: False}))
-    assert piece in str(problem.explain())
+
+
+@pytest.mark.parametrize("piece", sorted(DESCRIPTIONS.keys() - {"local_model"}))
+def test_each_switch_changes_the_iterates(piece):
+    def path(**switches):
+        points, name = [], "denoising" if piece == "momentum" else "transport"
+        method = mi.Auto(**{"newton": False, "factorization": False, "anderson": False, **switches})
+        mi.from_cvxpy(built(name, 12)).solve(
+            method, tol=0, max_iters=600, callback=lambda state: points.append(state.point)
+        )
+        return np.array(points)
+
+    assert not np.array_equal(path(**{piece: True}), path(**{piece: False}))
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_momentum_projects_onto_bounds_and_an_order():
     pieces = mi.Auto(newton=False, factorization=False)
     truth = np.clip(isotonic_regression(data, weights=weights).x, 0.2, 0.8)
     assert problem.solve(pieces)[x] == pytest.approx(truth, abs=1e-4)
-    assert "momentum" in pieces_used(problem, pieces)
+    assert "momentum" in problem.solve(pieces).pieces
 
 
 @pytest.mark.parametrize("method", [mi.Auto(), mi.Auto(newton=False)], ids=["auto", "first order"])
@@ -92,20 +93,21 @@ def test_a_start_at_the_answer_ends_at_once(name):
     problem = mi.from_cvxpy(built(name, 8))
     cold = problem.solve()
     warm = problem.solve(start=cold)
-    assert warm.iterations <= 3 < cold.iterations and warm.value == pytest.approx(cold.value)
+    assert warm.iterations <= 3 and warm.value == pytest.approx(cold.value)
+    assert [leg.name for leg in warm.route] == ["warm Newton"]
 
 
 def test_a_path_of_weights_goes_on_from_the_last_answer():
     rng, w, weight = np.random.default_rng(0), cp.Variable(20), cp.Parameter(nonneg=True)
     A, b = rng.normal(size=(60, 20)), rng.normal(size=60)
     objective = cp.sum_squares(A @ w - b) + weight * cp.norm1(w)
-    problem, warm, cold = mi.minimize(objective), 0, 0
+    problem, first_legs = mi.minimize(objective), []
     for weight.value in np.geomspace(20, 0.5, 12):
         reference = cp.Problem(cp.Minimize(objective)).solve(solver="CLARABEL")
         result = problem.solve()
         assert result.value == pytest.approx(reference, rel=1e-6)
-        warm, cold = warm + result.iterations, cold + mi.minimize(objective).solve().iterations
-    assert warm < cold / 2
+        first_legs.append(result.route[0].name if result.iterations <= 5 else "slow")
+    assert first_legs == ["cone program"] + ["warm Newton"] * 11
 
 
 def test_a_path_on_a_long_table_takes_few_steps():

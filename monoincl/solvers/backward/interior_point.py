@@ -7,7 +7,7 @@ import numpy as np
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.factorization import Factorizer, Solve, System, refined
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.exact.box_form import BoxForm
+from monoincl.solvers.backward.box_form import BoxForm
 
 _REGULARIZATION = 1e-10
 _ITERATIONS = 150
@@ -22,7 +22,6 @@ class InteriorPoint:
     def __init__(self, form: BoxForm, factorizer: Factorizer, start: Array, caution: float) -> None:
         """`caution` widens the first margin, for solutions far larger than the data suggests."""
         self.form, self.factorizer, self.caution = form, factorizer, caution
-        self.outgrown = False  # the iterates crawl, because the first margin was too narrow
         self._regularization = _REGULARIZATION / min(caution, 1e4)
         self.free = form.lower < form.upper
         low, high = (
@@ -62,10 +61,11 @@ class InteriorPoint:
                 length = self._advance(direction(0.5 * mean - products), max(recent[-3:]), 30)
             short_steps = short_steps + 1 if length < 1e-3 else 0
             crawl = crawl + 1 if length < 0.3 else 0
-            self.outgrown = (
+            # The iterates crawl and grow if the first margin was too narrow.
+            outgrown = (
                 crawl > 5 and max(np.abs(self.x).max(), self.prices.max(initial=0.0)) > 30 * extent
             )
-            if not length or short_steps > 6 or self.outgrown:
+            if not length or short_steps > 6 or outgrown:
                 return
             recent.append(self._merit(self.value, self.slacks, self.prices))
             yield form.point(self.x)

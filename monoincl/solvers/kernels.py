@@ -24,10 +24,10 @@ def toward(x: Array, target: Array, share: float) -> Array:
 
 
 @jit
-def corrected(z: Array, y: Array, a: Array, b: Array, step: float, relaxation: float) -> Array:
-    result = np.empty(z.size)
-    for i in range(z.size):
-        result[i] = (1 - relaxation) * z[i] + relaxation * (y[i] + step * (a[i] - b[i]))
+def corrected(y: Array, a: Array, b: Array, step: float) -> Array:
+    result = np.empty(y.size)
+    for i in range(y.size):
+        result[i] = y[i] + step * (a[i] - b[i])
     return result
 
 

@@ -1,4 +1,4 @@
-"""The one stopping rule.
+"""The relative residual.
 
 For x and t in ``T(x)``, each row of ``r = V(x) + t`` is set against the sizes of the terms that
 sum to it, and ``Σ|x r|``, which bounds the gap, against the same sum of those terms. Neither
@@ -15,8 +15,10 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.base import starts_of
 from monoincl.resolvents.product import BlockResolvent
-from monoincl.solvers.knees import curved_blocks, knees
+from monoincl.solvers.implied_sizes import curved_blocks, implied_sizes
 from monoincl.solvers.scaling import Data, Scaling, from_jacobian, from_probes
+
+_COMPUTED_ZERO = 1e-12
 
 
 class Exact(Protocol):
@@ -47,10 +49,10 @@ def backward(model: Exact, argument: Array, steps: Array) -> Candidate:
     return Candidate(point, (argument - point) / steps, model.V(point))
 
 
-class Gauge:
-    """The model as it looks near `center`."""
+class LocalScale:
+    """The units and the sizes of a model's terms near `center`."""
 
-    def __init__(self, model: Exact, center: Array, known: "Gauge | None" = None) -> None:
+    def __init__(self, model: Exact, center: Array, known: "LocalScale | None" = None) -> None:
         self.model, self.center = model, center
         self.jacobian: Matrix | None
         try:
@@ -58,13 +60,23 @@ class Gauge:
             self._absolute = abs(self.jacobian)
         except mx.TooDense:
             self.jacobian = None
-        self._forces = mx.finite_part(model.magnitude(center))
+        self._forces = self._without_rounding(mx.finite_part(model.magnitude(center)))
         self._first_center: Array = center if known is None else known._first_center
         self._at_zero: Array = self._forces
         if known is not None:
             self._at_zero = known._at_zero
         elif center.any() and not model.affine:
             self._at_zero = mx.finite_part(model.magnitude(np.clip(0.0, *model.T.domain)))
+
+    def _without_rounding(self, forces: Array) -> Array:
+        """A right-hand side such as 1e-16, beside bounds of ordinary size, is a zero that was
+        computed. Taken for data, it would set the scale of the whole model."""
+        sizes = self.model.T.sizes * ~self.model.is_dual
+        suspects = self.model.is_dual & (forces > 0)
+        if self.jacobian is None or not sizes.any() or not suspects.any():
+            return forces
+        ordinary = min(float(np.median(sizes[sizes > 0])), 10.0) * mx.row_maxima(self._absolute)
+        return forces * ~(suspects & (forces < _COMPUTED_ZERO * ordinary))
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -74,7 +86,7 @@ class Gauge:
         )
         found = self._scaled(data)
         if blocks := curved_blocks(T):
-            sizes, slopes = knees(blocks, self.center, value, found, data)
+            sizes, slopes = implied_sizes(blocks, self.center, value, found, data)
             slopes *= T.slopes == 0
             if sizes.any() or slopes.any():
                 return self._scaled(
@@ -190,7 +202,7 @@ class Gauge:
         terms += works.sum()
         floor, beyond = (1e-2 * self._least) ** 2, np.maximum(residual - 1e-15 * whole, 0)
         gap, is_dual = sizes @ residual / (terms + floor), self.model.is_dual
-        missed = np.maximum(sizes, self._prices) @ (beyond * is_dual)
+        missed = np.maximum(sizes, self.prices) @ (beyond * is_dual)
         worth = works.sum() + floor + (self._dual_work(point) if missed else 0.0)
         violation = missed / (worth + 1e-8 * terms) / 50
         drift = self._drift(point, (own == 0) & ~self.model.T.in_box) / 100
@@ -199,6 +211,10 @@ class Gauge:
             return np.inf, 1.0
         excess = max((beyond * self._inverse_constants).max(), missed / worth / 50)
         return float(measures.max()), float(min(excess, 1.0))
+
+    def work(self, point: Array, element: Array) -> float:
+        """The size of the terms that sum to ``⟨x, V(x) + t⟩``, in the objective's units."""
+        return float(np.abs(point) @ self.rows(point, element)[1]) + (1e-2 * self._least) ** 2
 
     def _drift(self, point: Array, bare: Array) -> float:
         """Where ``V`` has no term, a short step may lose ``T`` in rounding. A long one cannot."""
@@ -226,7 +242,7 @@ class Gauge:
         return (curvature > 0) / np.maximum(curvature, 1e-200)
 
     @cached_property
-    def _prices(self) -> Array:
+    def prices(self) -> Array:
         """A penalty charges its full slope for a miss, whatever its multiplier is now."""
         return mx.finite_part(np.abs(self.model.T.domain).max(axis=0))
 

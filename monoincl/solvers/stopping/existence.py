@@ -9,10 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.exact.contradiction import Contradiction
-from monoincl.solvers.gauge import Candidate, Gauge, backward
+from monoincl.solvers.backward.cone_program import Certificate
+from monoincl.solvers.stopping.contradiction import Contradiction
+from monoincl.solvers.stopping.residual import Candidate, LocalScale, backward
 
 _OUT_OF_REACH = 1e9  # times the largest datum
+_BEYOND_CERTIFICATE, _LEAST_CONIC_MARGIN = 1e7, 1e-5
 _RUNNING = 1e-5  # of the largest entry: the others are taken to stay where they are
 
 
@@ -31,13 +33,20 @@ class Evidence:
         return f"The problem is unbounded: {self.reason}.{names}"
 
 
+class Refuted(Exception):
+    """Ends a solve from any depth, with evidence that there is no solution."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+
+
 class Existence:
-    def __init__(self, gauge: Gauge, linear: Array) -> None:
-        self.gauge, self.model, self.linear = gauge, gauge.model, linear
+    def __init__(self, local: LocalScale, linear: Array) -> None:
+        self.local, self.model, self.linear = local, local.model, linear
 
     @cached_property
     def _contradiction(self) -> Contradiction:
-        return Contradiction(self.gauge, self.linear)
+        return Contradiction(self.local, self.linear)
 
     def by_contradiction(self, work: float, least_margin: float = 0.0) -> Evidence | None:
         found = self._contradiction.find(work, least_margin)
@@ -53,14 +62,24 @@ class Existence:
         )
         return Evidence(involved & ~self.model.is_dual, False, reason, ray=False)
 
+    def by_certificate(self, found: Certificate | None) -> Evidence | None:
+        """Clarabel's, for curved cones. Linear rows alone need a checked contradiction."""
+        if found is None or self.model.T.polyhedron is not None:
+            return None
+        if not (found.distance > _BEYOND_CERTIFICATE and found.margin > _LEAST_CONIC_MARGIN):
+            return None
+        reason = f"a weighted sum of them fails at every point, by {found.margin:.2g} of its terms"
+        sizes = np.abs(found.weights)
+        return Evidence(sizes > _RUNNING * sizes.max(), True, reason, ray=False)
+
     def by_drift(self, first: Candidate, latest: Candidate, work: float) -> Evidence | None:
         """Where there is no solution the iterates drift, and the evidence lies far along."""
         start, end = self._argument(first), self._argument(latest)
         drift = end - start
-        sizes = np.abs(drift) / self.gauge.units
+        sizes = np.abs(drift) / self.local.units
         if not 0 < sizes.max() < np.inf:
             return None
-        length = 1e3 * _OUT_OF_REACH * self.gauge.scaling.largest / sizes.max()
+        length = 1e3 * _OUT_OF_REACH * self.local.scaling.largest / sizes.max()
         for share in (1e-2, 1e-5, 1e-9):
             far = self._at(end + length * drift * (sizes > share * sizes.max()))
             if evidence := self.by_ray(far, work):
@@ -68,7 +87,7 @@ class Existence:
         return None
 
     def by_ray(self, candidate: Candidate, work: float) -> Evidence | None:
-        units, largest = self.gauge.units, self.gauge.scaling.largest
+        units, largest = self.local.units, self.local.scaling.largest
         sizes = np.abs(candidate.point) / units
         if not sizes.max() > _OUT_OF_REACH * largest:
             return None
@@ -90,11 +109,11 @@ class Existence:
         return Evidence(running & (self.model.is_dual == infeasible), infeasible, reason, ray=True)
 
     def _argument(self, candidate: Candidate) -> Array:
-        return candidate.point + self.gauge.units**2 * candidate.element
+        return candidate.point + self.local.units**2 * candidate.element
 
     def _at(self, argument: Array) -> Candidate:
         """A point and the element of ``T`` there that best cancels ``V``."""
-        steps = self.gauge.units**2
+        steps = self.local.units**2
         near = backward(self.model, argument, steps)
         return backward(self.model, near.point - steps * near.value, steps)
 
@@ -103,9 +122,9 @@ class Existence:
         point, residual, units = (
             candidate.point,
             candidate.value + candidate.element,
-            self.gauge.units,
+            self.local.units,
         )
-        rounding = 4e-16 * self.gauge.rows(point, candidate.element)[1]
+        rounding = 4e-16 * self.local.rows(point, candidate.element)[1]
         radius = np.linalg.norm(point / units)
         length = np.linalg.norm((np.abs(residual) + rounding) * units)
         return -residual @ point / radius, float(rounding @ np.abs(point) / radius), float(length)
@@ -113,10 +132,10 @@ class Existence:
     def _keeps_pushing(self, candidate: Candidate, push: float) -> bool:
         """On the way to a solution that is merely far, the push fades or turns round."""
         argument = self._argument(candidate)
-        sizes = np.abs(argument) / self.gauge.units
+        sizes = np.abs(argument) / self.local.units
         running = sizes > _RUNNING * sizes.max()
         for factor in (1e2, 1e4, 1e7):
-            far = backward(self.model, np.where(running, factor, 1) * argument, self.gauge.units**2)
+            far = backward(self.model, np.where(running, factor, 1) * argument, self.local.units**2)
             farther, noise, _ = self._outward(far)
             if not farther + 4 * noise > 0.9 * push:
                 return False
@@ -124,6 +143,6 @@ class Existence:
 
     def _is_linear(self, running: Array) -> bool:
         """Whether a contradiction among the linear rows would have to explain this ray."""
-        if self.gauge.jacobian is None or not self._contradiction.usable[running].all():
+        if self.local.jacobian is None or not self._contradiction.usable[running].all():
             return False
-        return not (abs(self.gauge.jacobian) @ self._contradiction.curved)[running].any()
+        return not (abs(self.local.jacobian) @ self._contradiction.curved)[running].any()

@@ -13,10 +13,8 @@ from scipy.sparse.linalg import lsqr
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.resolvents.box import Box
-from monoincl.resolvents.product import BlockResolvent
-from monoincl.solvers.exact.box_form import BoxForm
-from monoincl.solvers.gauge import Gauge
+from monoincl.solvers.backward.box_form import BoxForm, curved_part
+from monoincl.solvers.stopping.residual import LocalScale
 
 _CANCELLED = 1e-14  # of its terms: a coefficient that is zero but for rounding
 # Above the root of that share, so that no ill-conditioned least squares passes for unbounded.
@@ -26,25 +24,17 @@ _LEAST_MARGIN = 2e-7
 class Contradiction:
     """`linear` marks the rows of ``V`` that are affine. `decided`: there is none to find."""
 
-    def __init__(self, gauge: Gauge, linear: Array) -> None:
-        model = gauge.model
-        self.gauge, self.curved = gauge, np.zeros(model.size, dtype=bool)
-        boxed = np.flatnonzero(model.T.in_box)
-        blocks = [(boxed, Box(model.T.box.lower[boxed], model.T.box.upper[boxed]))]
-        self._blocks = [*blocks, *model.T.others] if boxed.size else list(model.T.others)
-        for index, (at, part) in enumerate(self._blocks):
-            if part.polyhedron() is None:
-                self.curved[at] = True
-                self._blocks[index] = at, Box(*part.domain())
+    def __init__(self, local: LocalScale, linear: Array) -> None:
+        self.local, self.curved = local, curved_part(local.model.T)
         self.usable = linear & ~self.curved
-        self.decided = gauge.jacobian is None or not self.usable.any()
+        self.decided = local.jacobian is None or not self.usable.any()
 
     @cached_property
     def _system(self) -> tuple[BoxForm, sp.csr_array, Array, float]:
         """The box, the transposed matrix and offset of ``V``, and the noise in that offset."""
-        gauge = self.gauge
-        form = BoxForm(gauge, BlockResolvent(self._blocks, gauge.model.size).polyhedron)
-        matrix, center = mx.sparse(form.bordered(gauge.jacobian)), form.state(gauge.center)
+        local = self.local
+        form = BoxForm(local.model, local.units, local.scaling.typical)
+        matrix, center = mx.sparse(form.bordered(local.jacobian)), form.state(local.center)
         noise = _CANCELLED * max(1.0, np.abs(center).max())
         return form, mx.transpose(matrix), form.value(center) - matrix @ center, noise
 
@@ -52,8 +42,8 @@ class Contradiction:
         """Masks of the rows used and of the entries whose limits are, and the relative margin."""
         if self.decided:
             return None
-        model = self.gauge.model
-        pivots = work / (3 * mx.stored(self.gauge.jacobian) + 3 * model.size + 2e4)
+        model = self.local.model
+        pivots = work / (3 * mx.stored(self.local.jacobian) + 3 * model.size + 2e4)
         if pivots < model.size / 4:
             return None
         added = np.ones(self._system[2].size - model.size, dtype=bool)
@@ -71,7 +61,7 @@ class Contradiction:
         return None
 
     def _limited(self, weights: Array) -> Array:
-        (form, transposed, *_), size = self._system, self.gauge.model.size
+        (form, transposed, *_), size = self._system, self.local.model.size
         bounded = np.abs(transposed @ weights) > _CANCELLED * (abs(transposed) @ np.abs(weights))
         return bounded[:size] | (abs(form.columns) @ np.abs(weights[size:]) > 0)
 

@@ -7,18 +7,25 @@ import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.resolvents.base import Polyhedron
-from monoincl.solvers.gauge import Gauge
+from monoincl.resolvents.box import Box
+from monoincl.resolvents.product import Block, BlockResolvent
+from monoincl.solvers.stopping.residual import Exact
 
 
 class BoxForm:
     """The scaled model with the rows of ``T`` dualized, so that only bounds are left."""
 
-    def __init__(self, gauge: Gauge, shape: Polyhedron | None = None) -> None:
-        """`shape` stands in for a ``T`` that is not polyhedral."""
-        shape = shape or gauge.model.T.polyhedron
+    def __init__(self, model: Exact, units: Array, typical: float) -> None:
+        """A block of ``T`` that is not polyhedral is replaced by the box around its domain."""
+        shape, self.curved = model.T.polyhedron, curved_part(model.T)
+        if shape is None:
+            boxed = np.flatnonzero(model.T.in_box)
+            blocks: list[Block] = [(boxed, Box(*(side[boxed] for side in model.T.domain)))]
+            for at, part in model.T.others:
+                blocks.append((at, Box(*part.domain()) if self.curved[at[0]] else part))
+            shape = BlockResolvent(blocks, model.size).polyhedron
         assert shape is not None
-        self.model, self.units, self.typical = gauge.model, gauge.units, gauge.scaling.typical
+        self.model, self.units, self.typical = model, units, typical
         rows = mx.scale_both(shape.rows, np.ones(shape.offset.size), self.units)
         row_units = 1 / np.maximum(mx.row_maxima(abs(rows)), 1e-300)
         self.rows = mx.scale_rows(rows, row_units)
@@ -64,3 +71,12 @@ class BoxForm:
     def _border(self) -> sp.csr_array:
         blocks = [[None, mx.sparse(self.columns)], [-mx.sparse(self.rows), None]]
         return sp.block_array(blocks, format="csr")
+
+
+def curved_part(resolvent: BlockResolvent) -> Array:
+    """A mask of the coordinates on which ``T`` is not polyhedral."""
+    curved = np.zeros(resolvent.size, dtype=bool)
+    if resolvent.polyhedron is None:
+        for at, part in resolvent.others:
+            curved[at] = part.polyhedron() is None
+    return curved

@@ -26,7 +26,7 @@ def curved_blocks(resolvent: BlockResolvent) -> list[Block]:
     ]
 
 
-def knees(
+def implied_sizes(
     blocks: list[Block], point: Array, value: Array, scaling: Scaling, data: Data
 ) -> tuple[Array, Array]:
     """For each coordinate, a size where `data` has none, and a slope; or else zeros."""

@@ -1,0 +1,1 @@
+"""Ways to evaluate the resolvent of ``M + T``, one a file."""

@@ -1,0 +1,101 @@
+"""The table of routes. Each leg of a solve takes the first row that applies."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from monoincl.solvers import settings
+from monoincl.solvers.risfbf import Splitting
+from monoincl.solvers.situation import Situation
+from monoincl.solvers.splittings.douglas_rachford import DouglasRachford
+from monoincl.solvers.splittings.dual_momentum import DualMomentum, has_smooth_dual
+from monoincl.solvers.splittings.explicit import Explicit
+from monoincl.solvers.splittings.first_order import head_start
+from monoincl.solvers.splittings.implicit import ByClarabel, ByInteriorPoint, ProximalNewton
+from monoincl.solvers.splittings.josephy_newton import JosephyNewton
+
+
+class Route(NamedTuple):
+    name: str
+    reason: str
+    applies: Callable[[Situation], bool]
+    splitting: Callable[[Situation], Splitting]
+
+
+def _warm(s: Situation) -> bool:
+    return s.warm and not s.taken and s.incumbent.costs.newton < settings.WARM_NEWTON
+
+
+def _warm_and_costly(s: Situation) -> bool:
+    model = s.incumbent.model
+    return _warm(s) and not model.affine and s.incumbent.costs.evaluation_leads
+
+
+def _near(s: Situation) -> bool:
+    judge = s.incumbent
+    close = judge.within_tol or s.last == "cone program" and judge.best.residual < settings.CLOSE
+    untried = s.last not in (None, "Newton polish", "semismooth Newton")
+    return close and untried and judge.costs.newton < judge.allowance
+
+
+def _may_factorize(s: Situation) -> bool:
+    """First-order steps get a head start on costly factors, and a turn after Newton's."""
+    return head_start(s) <= 0 and s.last != "semismooth Newton"
+
+
+def _cone_program(s: Situation) -> bool:
+    costs, tries = s.incumbent.costs, s.taken.count("cone program")
+    if tries > 1 or not _may_factorize(s) or costs.clarabel >= settings.DEAREST_NEWTON:
+        return False
+    ours_first = s.incumbent.model.T.polyhedron is not None and costs.has_dense_factors
+    return (not ours_first or "interior point" in s.taken) and costs.cone_form is not None
+
+
+def _interior_point(s: Situation) -> bool:
+    if s.incumbent.model.T.polyhedron is None or not _may_factorize(s):
+        return False
+    tries = s.taken.count("interior point")
+    in_a_row = 2 if s.incumbent.model.affine else 1
+    return tries < min(in_a_row + s.taken.count("semismooth Newton"), len(settings.MARGINS))
+
+
+def _newton(s: Situation) -> bool:
+    return _may_factorize(s) and s.incumbent.costs.newton < settings.DEAREST_NEWTON
+
+
+def _is_tuned_by_us(s: Situation) -> bool:
+    return (s.method.step, s.method.inertia, s.method.relaxation) == (None, None, None)
+
+
+def _small_factors(s: Situation) -> bool:
+    wanted = s.method.factorization and _is_tuned_by_us(s) and s.taken
+    return bool(wanted) and s.incumbent.costs.douglas_rachford is not None
+
+
+def _smooth_dual(s: Situation) -> bool:
+    wanted = s.method.momentum and s.method.scaling and _is_tuned_by_us(s)
+    return wanted and has_smooth_dual(s.incumbent.local)
+
+
+EXACT = (
+    Route("Josephy-Newton", "the start is warm and V is costly", _warm_and_costly, JosephyNewton),
+    Route("warm Newton", "a warm start often has the right active set", _warm, ProximalNewton),
+    Route("Newton polish", "the point is near, and Newton steps settle it", _near, ProximalNewton),
+    Route("cone program", "the model is a cone program", _cone_program, ByClarabel),
+    Route("interior point", "T is polyhedral and V has factors", _interior_point, ByInteriorPoint),
+    Route("semismooth Newton", "V and the resolvent have derivatives", _newton, ProximalNewton),
+    Route("Douglas-Rachford", "V is affine with small factors", _small_factors, DouglasRachford),
+    Route("dual momentum", "the cost is a plain sum of squares", _smooth_dual, DualMomentum),
+    Route("explicit", "it needs only values of V and the resolvent", lambda s: True, Explicit),
+)
+
+# Rows for the user's whole program, exact or sampled, that come before all others.
+STRUCTURED: tuple[Route, ...] = ()
+
+
+def table(*, sampled: bool) -> tuple[Route, ...]:
+    return STRUCTURED + EXACT
+
+
+def choose(situation: Situation) -> Route:
+    rows = EXACT if situation.program is None else table(sampled=situation.run.sampled)
+    return next(route for route in rows if route.applies(situation))

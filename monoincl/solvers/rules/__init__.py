@@ -1,0 +1,1 @@
+"""Rules that adapt the iteration: steps, restarts, extrapolation and averages."""

@@ -1,0 +1,1 @@
+"""One choice of the implicit part ``M`` and the metric ``P`` a file."""

@@ -1,0 +1,1 @@
+"""Residuals, regrets and certificates. Only `verdict` says "solved"."""
