@@ -5,71 +5,122 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-import scipy.sparse as sp
 
-from monoincl.bridge import cones, curvature, trees
-from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
+from monoincl.bridge import curvature, parametric, trees
+from monoincl.bridge.extensions import Expectation, OptimalValue, TailMean
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
-from monoincl.numerics import matrices as mx
-from monoincl.program.second_stage import ParametricProgram, SecondStage
+from monoincl.program.second_stage import SecondStage
+
+
+class Recourse(OptimalValue):
+    """That of a problem that is convex in its own variables only, as when a rival sets a price."""
+
+    def is_convex(self) -> bool:
+        return bool(self.is_constant())
+
+    def is_atom_convex(self) -> bool:
+        return False
 
 
 def optimal_value(
     cost: Expression, constraints: list[Any], own: Sequence[cp.Variable], smoothing: float | None
 ) -> Expression:
-    nodes = trees.bottom_up([cost, *constraints])
-    for node in nodes:
+    for node in trees.bottom_up([cost, *constraints]):
         if isinstance(node, Expectation | TailMean | OptimalValue):
-            raise ModelError(f"A second stage sees one draw, so it cannot hold `{Label(node)}`.")
-    curvature.require_convex(cost, "The second stage's cost")
-    for constraint in constraints:
-        curvature.require_convex_constraint(constraint)
+            raise ModelError(
+                f"A second stage sees one draw, so it cannot hold `{Label(node)}`. For a third "
+                "stage, use a decision rule: write its decisions as an affine function of the "
+                "draws seen by then, whose coefficients are first-stage variables."
+            )
+    jointly_convex = cost.is_convex() and all(constraint.is_dcp() for constraint in constraints)
     own_ids = {variable.id for variable in own}
     if smoothing:
         cost, constraints = _smoothed(cost, constraints, own_ids, smoothing)
 
-    inputs: dict[int, tuple[Expression, cp.Parameter]] = {}
-
-    def slot(node: Expression) -> Expression:
-        if any(variable.id in own_ids for variable in node.variables()):
-            return None
-        if not node.variables() and not node.parameters():
-            return node
-        if type(node).__name__ == "Promote":
-            return cp.promote(slot(node.args[0]), node.shape)
-        if id(node) not in inputs:
-            sign = {"nonneg": node.is_nonneg(), "nonpos": node.is_nonpos() and not node.is_nonneg()}
-            inputs[id(node)] = node, cp.Parameter(node.shape, **sign)
-        return inputs[id(node)][1]
-
-    def with_slots(root: Any) -> Any:
-        def rule(node: Any, args: list[Any]) -> Any:
-            if not isinstance(node, cp.Constraint) and not own_ids & {
-                v.id for v in node.variables()
-            }:
-                return node
-            pairs = zip(node.args, args, strict=True)
-            return trees.copy_with(
-                node, [new if (s := slot(old)) is None else s for old, new in pairs]
-            )
-
-        return trees.rebuild(root, rule)
-
-    outside = slot(cost)
-    objective = cp.Minimize(with_slots(cost) if outside is None else outside)
-    problem = cp.Problem(objective, [with_slots(constraint) for constraint in constraints])
-    if not inputs:
+    slots = _Slots(own_ids)
+    cost, *constraints = map(slots.inside, [cost, *constraints])
+    constraints += slots.bounds
+    curvature.require_convex(cost, "The second stage's cost")
+    for constraint in constraints:
+        curvature.require_convex_constraint(constraint)
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    if not slots.inputs:
         raise ModelError("The second stage depends on no draw and on no first-stage variable.")
     if not problem.is_dpp():
         raise ModelError(
             "In the second stage, data multiplies an expression that already holds data. Multiply "
             "the data together first, as in `(a * b) * y`, or give the inner part a variable."
         )
-    args, slots = (list(side) for side in zip(*inputs.values(), strict=True))
-    program = _parametric(problem, slots, args)
-    return OptimalValue(*args, problem, slots, partial(SecondStage, program))
+    args, parameters = (list(side) for side in zip(*slots.inputs.values(), strict=True))
+    program = parametric.program_of(problem, parameters, args)
+    kernel = partial(SecondStage, program, bool(jointly_convex))
+    kind = OptimalValue if jointly_convex else Recourse
+    return kind(*args, problem, parameters, kernel)
+
+
+class _Slots:
+    """Puts a Parameter in the place of each largest part that the second stage takes as given.
+
+    That includes what CVXPY keeps outside `args`: a variable's bounds, and huber's threshold.
+    """
+
+    def __init__(self, own_ids: set[int]) -> None:
+        self.inputs: dict[int, tuple[Expression, cp.Parameter]] = {}
+        self.bounds: list[Any] = []
+        self._own_ids, self._variables = own_ids, dict[int, cp.Variable]()
+        self._chosen: set[int] = set()  # the nodes that hold a second-stage variable
+
+    def inside(self, root: Any) -> Any:
+        rebuilt = trees.rebuild(root, self._rule)
+        given = id(root) not in self._chosen and not isinstance(root, cp.Constraint)
+        return self._slot(root) if given else rebuilt
+
+    def _rule(self, node: Any, args: list[Any]) -> Any:
+        if isinstance(node, cp.Variable):
+            if node.id not in self._own_ids:
+                return node
+            self._chosen.add(id(node))
+            return self._unbounded(node)
+        chosen = [self._is_chosen(arg) for arg in node.args]
+        if not any(chosen) and not isinstance(node, cp.Constraint):
+            return node
+        self._chosen.add(id(node))
+        parts = zip(node.args, args, chosen, strict=True)
+        args = [new if kept else self._slot(old) for old, new, kept in parts]
+        if type(node).__name__ == "huber":
+            return cp.huber(args[0], self._slot(node.M))
+        return trees.copy_with(node, args)
+
+    def _is_chosen(self, node: Expression) -> bool:
+        if trees.is_sealed(node) and any(v.id in self._own_ids for v in node.variables()):
+            self._chosen.add(id(node))
+        return id(node) in self._chosen
+
+    def _slot(self, node: Expression) -> Expression:
+        if not node.variables() and not node.parameters():
+            return node
+        if type(node).__name__ == "Promote":
+            return cp.promote(self._slot(node.args[0]), node.shape)
+        if id(node) not in self.inputs:
+            sign = {"nonneg": node.is_nonneg(), "nonpos": node.is_nonpos() and not node.is_nonneg()}
+            self.inputs[id(node)] = node, cp.Parameter(node.shape, str(Label(node)), **sign)
+        return self.inputs[id(node)][1]
+
+    def _unbounded(self, variable: cp.Variable) -> cp.Variable:
+        """A twin with the same id, whose bounds are constraints if they are expressions."""
+        lower, upper = variable.attributes.get("bounds") or (None, None)
+        if not isinstance(lower, cp.Expression) and not isinstance(upper, cp.Expression):
+            return variable
+        if variable.id not in self._variables:
+            signs = {"nonneg": variable.is_nonneg(), "nonpos": variable.is_nonpos()}
+            kept = {key: on for key, on in variable.attributes.items() if on and key != "bounds"}
+            kept = kept or {key: True for key, on in signs.items() if on}
+            twin = cp.Variable(variable.shape, variable.name(), variable.id, **kept)
+            lower, upper = (self._slot(cp.Expression.cast_to_const(b)) for b in (lower, upper))
+            self._variables[variable.id] = twin
+            self.bounds += [twin >= lower, twin <= upper]
+        return self._variables[variable.id]
 
 
 def _smoothed(
@@ -87,42 +138,6 @@ def _smoothed(
             slack = cp.Variable(constraint.expr.shape)
             own_ids.add(slack.id)
             cost = cost + cp.sum_squares(slack) / (2 * smoothing)
-            constraint = (
-                constraint.expr == slack if kind == "Equality" else constraint.expr <= slack
-            )
+            constraint = constraint.copy([constraint.expr, slack])
         relaxed.append(constraint)
     return cost, relaxed
-
-
-def _parametric(
-    problem: cp.Problem, slots: list[cp.Parameter], args: list[Expression]
-) -> ParametricProgram:
-    """The data is affine in the slots, so moving one entry at a time reveals it."""
-    signs = np.concatenate([np.full(s.size, -1.0 if s.is_nonpos() else 1.0) for s in slots])
-    ends = np.cumsum([slot.size for slot in slots])[:-1]
-
-    def data_at(theta: mx.Array, quadratic: bool) -> dict[str, Any]:
-        for slot, value in zip(slots, np.split(theta, ends), strict=True):
-            slot.value = value.reshape(slot.shape)
-        data, constant = cones.canonical(problem, quadratic=quadratic)
-        size = data["c"].size
-        return {**data, "d": constant, "P": sp.csr_array(data.get("P", (size, size)))}
-
-    zeros, generic = np.zeros(signs.size), signs * np.linspace(1, 2, signs.size)
-    quadratic = not (data_at(zeros, True)["P"] != data_at(generic, True)["P"]).nnz
-    base = data_at(zeros, quadratic)
-    moved = [data_at(unit, quadratic) for unit in np.diag(signs)]
-
-    def affine(key: str) -> mx.Array:
-        slopes = [(data[key] - base[key]) * sign for data, sign in zip(moved, signs, strict=True)]
-        return np.stack([*slopes, base[key]], axis=-1)
-
-    changes = {j: mx.sparse((data["A"] - base["A"]) * signs[j]) for j, data in enumerate(moved)}
-    changes = {j: change for j, change in changes.items() if change.count_nonzero()}
-    matrix, regions = mx.sparse(base["A"]), cones.cones_of(base["dims"])
-    names = [(str(Label(arg)), arg.size) for arg in args]
-    drawn = [any(isinstance(leaf, RandomLeaf) for leaf in arg.parameters()) for arg in args]
-    random = bool(np.repeat(drawn, [arg.size for arg in args])[list(changes)].any())
-    return ParametricProgram(
-        base["P"], affine("c"), matrix, changes, affine("b"), affine("d"), regions, names, random
-    )

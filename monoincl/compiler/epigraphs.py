@@ -1,20 +1,18 @@
 """Lifting: a kinked or restricted atom inside a DCP expression becomes a variable above it."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from monoincl.bridge import cones
 from monoincl.compiler import functions
+from monoincl.compiler.extensive import extensive_form
 from monoincl.compiler.scope import Scope
 from monoincl.errors import ModelError
-from monoincl.graph import algebra, elementwise, patterns, products, rowwise
+from monoincl.graph import algebra, elementwise, patterns, rowwise
 from monoincl.graph.elementwise import Elementwise, Pos, Power, entrywise
 from monoincl.graph.external import BlackBox
 from monoincl.graph.nodes import Affine, Atom, Kernel, Node
-from monoincl.numerics import matrices as mx
 from monoincl.program.second_stage import SecondStage
 from monoincl.program.terms import at_most_zero
-from monoincl.resolvents.calculus import join
 from monoincl.resolvents.epigraph import Epigraphs
 from monoincl.resolvents.second_order import SecondOrderCones
 
@@ -42,6 +40,9 @@ def smoothed(exprs: list[Affine], scope: Scope) -> list[Affine]:
                 else None
             )
         scope.attend(node)
+        if isinstance(node.kernel, SecondStage) and not node.kernel.jointly_convex:
+            # Nothing says which way the cost presses its inputs, so no bound can stand for them.
+            return extensive_form(node.kernel, node.args[0], scope)
         return _lift(node.kernel, list(args), scope)
 
     return algebra.rewrite(exprs, rule)
@@ -85,7 +86,7 @@ def _at_most_zero(expr: Affine, scope: Scope) -> None:
 
 def _lift(kernel: Kernel, args: list[Affine], scope: Scope) -> Affine:
     if isinstance(kernel, SecondStage):
-        return _extensive_form(kernel, linearized(args[0], scope), scope)
+        return extensive_form(kernel, linearized(args[0], scope), scope)
     if isinstance(kernel, Power) and kernel.p > 1:
         args = [linearized(args[0], scope)]
         _at_most_zero(-args[0], scope)
@@ -142,35 +143,3 @@ def _lift_affine(kernel: Kernel, args: list[Affine], bound: Affine, scope: Scope
         value, slopes = (functions.scaled(f, sign) for f in (kernel.value, kernel.slopes))
         region = Epigraphs(np.full(count, 2), kernel.name, value, slopes, kernel.domain)
         scope.require(algebra.interleave([arg, bound * sign], count), region)
-
-
-def _extensive_form(kernel: SecondStage, thetas: Affine, scope: Scope) -> Affine:
-    """Each scenario's second stage joins the model, with variables of its own."""
-    program = kernel.program
-    count, width = thetas.size // program.width, len(program.costs)
-    y = scope.unknown(count * width, "second stage")
-
-    def each(matrix: mx.Matrix, expr: Affine) -> Affine:
-        return algebra.transform(mx.kron(mx.identity(count), mx.tidy(matrix)), expr)
-
-    def data(matrix: mx.Array) -> Affine:
-        return each(matrix[:, :-1], thetas) + np.tile(matrix[:, -1], count)
-
-    table = thetas.offset.reshape(count, -1)
-    slack = data(program.sides) - each(program.matrix, y)
-    for j, change in program.matrix_changes.items():
-        slack -= algebra.transform(mx.sparse(sp.kron(sp.diags_array(table[:, j]), change)), y)
-    rows, start = np.arange(slack.size).reshape(count, -1), 0
-    for cone in program.cones:
-        scope.require(
-            algebra.take(slack, rows[:, start : start + cone.size].ravel()), join([cone] * count)
-        )
-        start += cone.size
-    value = algebra.row_sums(
-        products.multiply(Affine.constant(data(program.costs).offset), y), width
-    )
-    if program.hessian.nnz:
-        values, vectors = np.linalg.eigh(program.hessian.toarray())
-        root = (vectors * np.sqrt(np.maximum(values, 0) / 2)).T[values > 1e-14 * values.max()]
-        value += algebra.row_sums(entrywise(Power(2.0), each(root, y), dcp=True), len(root))
-    return value + data(program.constant[None, :])

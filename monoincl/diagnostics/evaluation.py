@@ -1,14 +1,14 @@
 """The value of a user's expression, given the values of its variables and parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from monoincl.bridge import trees
+from monoincl.bridge import readings, trees
 from monoincl.bridge.extensions import Expectation, RandomLeaf, TailMean
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression, Label
@@ -22,7 +22,7 @@ from monoincl.numerics.matrices import Array
 # By the id of each variable, and of each parameter whose present value is not to be used.
 Values = Mapping[int, Array]
 
-_FLOATS_PER_CHUNK = 250_000
+_FLOATS_PER_BLOCK, _LONGEST_BLOCK = 250_000, 4096
 
 
 def value_of(expr: Expression, values: Values) -> Any:
@@ -41,19 +41,27 @@ def value_of(expr: Expression, values: Values) -> Any:
 
 
 def draws_of(
-    exprs: list[Expression], values: Values, count: int, stream: np.random.SeedSequence
+    exprs: list[Expression],
+    values: Values,
+    count: int,
+    stream: np.random.SeedSequence,
+    known: Sequence[int] = (),
 ) -> list[Array]:
-    """Each pass replays the stream in chunks, so that only the outcomes are ever held."""
+    """Each pass replays the stream in chunks, so that only the outcomes are ever held.
+
+    The laws whose serials are `known` draw the same, whatever else is evaluated.
+    """
     exprs = [_fixed(expr, values) for expr in exprs]
     laws = sorted(_laws(exprs), key=lambda law: law.serial)
-    floats = sum(math.prod(shape) for law in laws for shape in law.shapes)
-    chunk = max(_FLOATS_PER_CHUNK // max(floats, 1), 1)
+    ranks = [*known, *(law.serial for law in laws)]
+    chunk = min(map(_block, laws), default=_LONGEST_BLOCK)
 
     def sample(nodes: list[Expression]) -> list[Array]:
         tapes = [Tape.of(Lowering([])(node), Layout([])) for node in nodes]
-        rng, outcomes = np.random.default_rng(stream), [np.empty((count, t.size)) for t in tapes]
+        outcomes = [np.empty((count, tape.size)) for tape in tapes]
+        sources = {law: _chunks(law, count, chunk, stream, ranks.index(law.serial)) for law in laws}
         for start in range(0, count, chunk):
-            draws = {law: law.draw(rng, min(chunk, count - start)) for law in laws}
+            draws = {law: next(source) for law, source in sources.items()}
             for tape, rows in zip(tapes, outcomes, strict=True):
                 rows[start : start + chunk] = tape(np.zeros(0), draws)
         return [rows.reshape(count, *n.shape) for rows, n in zip(outcomes, nodes, strict=True)]
@@ -72,6 +80,41 @@ def draws_of(
         return sample([trees.rebuild(expr, estimate) for expr in exprs])
 
 
+def _block(law: Law) -> int:
+    """How many draws the law makes at once: a power of two, so that any smaller one divides it."""
+    floats = sum(map(math.prod, law.shapes))
+    return min(1 << max((_FLOATS_PER_BLOCK // floats).bit_length() - 1, 0), _LONGEST_BLOCK)
+
+
+def _chunks(
+    law: Law, count: int, chunk: int, stream: np.random.SeedSequence, rank: int
+) -> Iterator[list[Array]]:
+    own = np.random.SeedSequence(stream.entropy, spawn_key=(*stream.spawn_key, rank))
+    rng, block = np.random.default_rng(own), _block(law)
+    for done in range(0, count, block):
+        arrays = law.draw(rng, min(block, count - done))
+        for start in range(0, len(arrays[0]), chunk):
+            yield [array[start : start + chunk] for array in arrays]
+
+
+def serials(nodes: Sequence[Any]) -> list[int]:
+    """Those of the laws among a model's nodes."""
+    return sorted({node.draw.law.serial for node in nodes if isinstance(node, RandomLeaf)})
+
+
+def multiplier(constraint: Any, nodes: Sequence[Any]) -> Expression:
+    """That of a constraint that applies draw by draw, as a random expression."""
+    if not isinstance(constraint, cp.Constraint):
+        raise ModelError(f"Expected a constraint, but got {constraint!r}.")
+    found = readings.multiplier(constraint, nodes)
+    if found is None:
+        raise ModelError(
+            f"`{Label(constraint)}` is not a constraint that this result's model applies draw by "
+            "draw. Read the multiplier of a first-stage constraint as result[constraint]."
+        )
+    return found
+
+
 def _laws(exprs: list[Expression]) -> set[Law]:
     return {node.draw.law for node in trees.bottom_up(exprs) if isinstance(node, RandomLeaf)}
 
@@ -82,10 +125,13 @@ def lookup(variable: cp.Variable, values: Values) -> Array:
     return values[variable.id]
 
 
-def resolved(key: Any, variables: list[cp.Variable]) -> Any:
-    """A variable's name stands for the variable."""
+def resolved(key: Any, variables: list[cp.Variable], nodes: Sequence[Any] = ()) -> Any:
+    """A variable's name stands for the variable, and one of a second stage for its solution."""
     if not isinstance(key, str):
-        return key
+        first = {variable.id for variable in variables}
+        if all(variable.id in first for variable in variables_in(key)):
+            return key
+        return readings.with_second_stages(key, nodes)
     named = [variable for variable in variables if variable.name() == key]
     if len(named) != 1:
         names = ", ".join(variable.name() for variable in variables[:20])

@@ -1,0 +1,1 @@
+"""Solving one convex program for many values of its data."""
