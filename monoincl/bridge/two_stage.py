@@ -86,6 +86,11 @@ class _Slots:
         if not any(chosen) and not isinstance(node, cp.Constraint):
             return node
         self._chosen.add(id(node))
+        if type(node).__name__ != "huber" and any(s.parameters() for s in trees.settings(node)):
+            raise ModelError(
+                f"In a second stage, the exponent or setting of `{Label(node)}` must be a number, "
+                "and not a Parameter."
+            )
         parts = zip(node.args, args, chosen, strict=True)
         args = [new if kept else self._slot(old) for old, new, kept in parts]
         if type(node).__name__ == "huber":

@@ -81,3 +81,73 @@ def test_an_unbounded_second_stage_is_reported_with_its_draw():
     stage = cp.Problem(cp.Minimize(price * y), [y >= x])
     with pytest.raises(mi.ModelError, match=r"unbounded for the draw .*`price` = \[-2\.5\]"):
         mi.minimize(x + E(mi.recourse(stage, [y]))).solve(seed=0)
+
+
+def shop(limit=None, bounds=None):
+    x, y = cp.Variable(nonneg=True), cp.Variable(2, nonneg=True, bounds=bounds)
+    demand = mi.empirical([2.0, 4, 6], weights=[0.3, 0.4, 0.3])
+    rows = [x + cp.sum(y) >= demand] + ([] if limit is None else [y <= limit])
+    later = mi.recourse(cp.Problem(cp.Minimize(2 * y[0] + 5 * y[1]), rows), [y])
+    return mi.minimize(x + E(later)), x, later
+
+
+def test_an_infinite_limit_is_no_limit():
+    problem, x, later = shop(np.array([1, np.inf]))
+    result = problem.solve()
+    # From x = 4 to 5, a unit saves 0.3 * 5. From there on it saves 0.3 * 2.
+    assert [result.value, result[x]] == pytest.approx([5.6, 5])
+    assert result.evaluate(later, 100, seed=0).max() == pytest.approx(2)
+    with pytest.raises(mi.ModelError, match="infinite number"):
+        shop(np.array([1, -np.inf]))
+
+
+def test_a_parameter_in_a_bound_is_read_at_each_solve():
+    cap = cp.Parameter(2, nonneg=True, value=[1.0, 9.0])
+    problem, x, _ = shop(bounds=[0, cap])
+    assert problem.solve()[x] == pytest.approx(5)
+    cap.value = [3.0, 9.0]
+    assert problem.solve()[x] == pytest.approx(4)
+
+
+def test_a_random_bound():
+    x, y = cp.Variable(nonneg=True), cp.Variable(bounds=[0, mi.empirical([4.0, 6.0])])
+    sales = mi.recourse(cp.Problem(cp.Maximize(3 * y), [y <= x]), [y])
+    assert mi.maximize(E(sales) - x).solve()[x] == pytest.approx(6)
+
+
+def test_a_parameter_as_the_threshold_of_huber():
+    x, y, threshold = cp.Variable(), cp.Variable(), cp.Parameter(nonneg=True)
+    stage = cp.Problem(cp.Minimize(cp.huber(y, threshold)), [y >= mi.empirical([9.0, 11.0]) - x])
+    problem = mi.minimize(x**2 + E(mi.recourse(stage, [y])))
+    for threshold.value in (1.0, 2.0):
+        assert problem.solve()[x] == pytest.approx(threshold.value, rel=1e-4)
+
+
+def test_a_second_stage_need_only_be_convex_in_its_own_variables():
+    x, price = cp.Variable(2, nonneg=True), mi.empirical([98.0, 102.0])
+    players = []
+    for i in range(2):
+        y = cp.Variable(nonneg=True)
+        stage = cp.Problem(cp.Minimize(y**2 + (x[1 - i] - price) * y), [y <= x[i]])
+        players.append(mi.Player(x[i], 10 * x[i] + E(later := mi.recourse(stage, [y]))))
+    # Capacity binds, so 10 + 3 x is the mean price.
+    assert mi.game(players).solve()[x] == pytest.approx([30, 30], rel=1e-4)
+    with pytest.raises(mi.ModelError, match="not DCP"):
+        mi.minimize(E(later))
+
+
+def test_a_third_stage_is_pointed_to_decision_rules():
+    x, y = cp.Variable(), cp.Variable()
+    with pytest.raises(mi.ModelError, match="decision rule"):
+        mi.recourse(cp.Problem(cp.Minimize(E(cp.abs(y - mi.empirical([1, 2])))), [y <= x]), [y])
+
+
+@pytest.mark.parametrize("size", [1e-3, 1.0, 500.0, 1e5])
+@pytest.mark.parametrize("power", [2, 3, 1.5])
+def test_a_power_is_solved_in_any_units(size, power):
+    x, y, t = cp.Variable(), cp.Variable(), cp.Variable()
+    need = mi.Random(lambda rng, n: np.resize([size, 2 * size], n) * (1 + 1e-9 * rng.random(n)))
+    stage = cp.Problem(cp.Minimize(t), [cp.power(y, power) <= t, y >= need - x])
+    program = mi.Inclusion(mi.gradient(E(mi.recourse(stage, [y, t])))).compile()
+    slope = -power * np.mean(np.array([size, 2 * size]) ** (power - 1))
+    assert program.V(np.zeros(1), 0, 2) == pytest.approx([slope], rel=1e-3)
