@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from monoincl.bridge import cones, curvature, trees
+from monoincl.bridge import cones, trees
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Label
 from monoincl.bridge.variables import packing
@@ -58,10 +58,10 @@ def lower(constraint: Any, lowering: Lowering, own: Entries | None) -> Composite
     if "FiniteSet" in kinds:
         raise ModelError(f"`{Label(constraint)}` is an integer constraint. Relax it to bounds.")
     if kinds[0] in _INTERVALS:
-        expr, region = _interval(constraint, lowering)
+        expr, region = _interval(constraint, lowering, own)
         return term(expr, region)
     args = [lowering.certain(arg, constraint) for arg in constraint.args]
-    curvature.require_convex_constraint(constraint)
+    lowering.require_convex(constraint, own)
     if not _has_projection(constraint):
         free = [cp.Variable(arg.shape) for arg in constraint.args]
         program = cones.term_program(free, cp.Constant(0.0), [constraint.copy(free)])
@@ -89,7 +89,7 @@ def _soc_axis(constraint: Any) -> int | None:
     return constraint.axis if constraint.args[1].ndim == 2 else None
 
 
-def _interval(constraint: Any, lowering: Lowering) -> tuple[Affine, Box]:
+def _interval(constraint: Any, lowering: Lowering, own: Entries | None) -> tuple[Affine, Box]:
     shape, kind = constraint.expr.shape, type(constraint).__name__
     lower, upper = (np.full(constraint.expr.size, side) for side in _INTERVALS[kind])
     sides = [lowering.operand(arg) for arg in constraint.args]
@@ -105,7 +105,7 @@ def _interval(constraint: Any, lowering: Lowering) -> tuple[Affine, Box]:
     else:
         expr = lowering.certain(constraint.expr, constraint)
     if not expr.affine:
-        curvature.require_convex_constraint(constraint)
+        lowering.require_convex(constraint, own)
     return algebra.unshared(expr), Box(lower, upper)
 
 
