@@ -8,7 +8,7 @@ import cvxpy as cp
 
 from monoincl.atoms.operators import Operator
 from monoincl.atoms.pieces import Piece, Region
-from monoincl.bridge import domains, trees, variables
+from monoincl.bridge import domains, identities, trees, variables
 from monoincl.bridge.lowering import Lowering
 from monoincl.program.statement import Statement
 from monoincl.program.terms import Composite, Conic, Cost
@@ -34,7 +34,9 @@ class Model(Operator):
 
     @cached_property
     def nodes(self) -> list[Any]:
-        return trees.bottom_up(root for piece in self.pieces for root in piece.roots())
+        nodes = trees.bottom_up(root for piece in self.pieces for root in piece.roots())
+        identities.require_distinct(nodes)
+        return nodes
 
     @cached_property
     def variables(self) -> list[cp.Variable]:
@@ -49,6 +51,10 @@ class Model(Operator):
         return [c for piece in self.pieces if isinstance(piece, Region) for c in piece.constraints]
 
     def lower(self, lowering: Lowering) -> Statement:
+        for constraint in self.constraints:
+            # A cone's exponent may be a parameter, whose changes the lowering must see.
+            for setting in trees.settings(constraint):
+                lowering.operand(setting)
         terms = [term for piece in self.pieces for term in piece.terms(lowering)]
         roots = [term.expr for term in terms if isinstance(term, Cost | Composite | Conic)]
         terms += domains.of_vanished(self._restrictions, roots, lowering)
