@@ -17,10 +17,11 @@ from monoincl.graph.derivative import Entries, ownership
 from monoincl.graph.elementwise import Pos, entrywise
 from monoincl.graph.nodes import Affine, Unknown, reachable
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import SMALL_PRODUCT
 from monoincl.program.terms import Tail
 
 _RULES = affine_atoms.RULES | nonlinear_atoms.RULES
-_STAGE, _WIDE = 50, 64
+_STAGE, _WIDE, _BROAD = 50, 64, 16
 _UNTELLING = {"Promote", "broadcast_to", "NegExpression", "reshape"}
 _KEEPS_SPARSE = {"transpose", "NegExpression", "MulExpression", "psd_wrap", "symmetric_wrap"}
 
@@ -57,13 +58,13 @@ class Lowering:
                 self._parametric.add(id(node))
             args = [self._done[id(child)] for child in below]
             height = 1 + max([arg.height for arg in args] or [0])
-            first = self._popular.get(id(node))
+            first, readers = self._popular.get(id(node), (None, 0))
             if first is not None and id(first) in self._done:
                 value = self._done[id(first)].value
             else:
                 value = self._lower(node, args)
                 if first is not None and isinstance(value, Affine):
-                    value = _shared(value)
+                    value = _shared(value, readers)
                 elif height % _STAGE == 0 and isinstance(value, Affine):
                     value = _closed_off(value)
             self._done[id(node)] = Operand(node, value, height)
@@ -147,11 +148,13 @@ class Lowering:
         return value
 
 
-def _shared(expr: Affine) -> Affine:
+def _shared(expr: Affine, readers: int) -> Affine:
     """A wide linear form stays one node. Else each of its readers would copy its whole row."""
-    if not all(isinstance(node, Unknown) for node in expr.terms) or expr.size > _WIDE:
+    if not all(isinstance(node, Unknown) for node in expr.terms):
         return expr
-    if sum(mx.entries(matrix)[2].size for matrix in expr.terms.values()) < _WIDE * expr.size:
+    entries = sum(map(mx.nonzeros, expr.terms.values()))
+    is_wide = expr.size <= _WIDE <= min(readers, entries / expr.size)
+    if not is_wide and not (entries >= _BROAD * expr.size and entries * readers > SMALL_PRODUCT):
         return expr
     return algebra.apply(algebra.Shared(), expr.part(bool), dcp=True) + expr.offset
 

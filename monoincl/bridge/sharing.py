@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-_MANY = 64
+_MANY = 16
 
 
-def popular(nodes: Sequence[Any]) -> dict[int, Any]:
-    """By `id`, the nodes with many parents, each with the first node that is equal to it."""
+def popular(nodes: Sequence[Any]) -> dict[int, tuple[Any, int]]:
+    """By `id`, the nodes with many parents: the first node that is equal to each, and the count."""
     firsts: dict[Hashable, Any] = {}
     equals = {}
     for node in nodes:
@@ -18,4 +18,4 @@ def popular(nodes: Sequence[Any]) -> dict[int, Any]:
             equals[id(node)] = firsts.setdefault(key, node)
     readers = Counter(id(equals.get(id(arg), arg)) for node in nodes for arg in node.args)
     found = ((node, equals.get(id(node), node)) for node in nodes if node.args)
-    return {id(node): first for node, first in found if readers[id(first)] >= _MANY}
+    return {id(n): (first, readers[id(first)]) for n, first in found if readers[id(first)] >= _MANY}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monoincl.compiler import expectations, players, rivals, thresholds
+from monoincl.compiler import expectations, factors, players, rivals, thresholds
 from monoincl.compiler.blame import Sources
 from monoincl.compiler.costs import PartedCost
 from monoincl.compiler.memory import Memory
@@ -66,7 +66,12 @@ class _Splitter:
             self._add(term)
         if statement.zero_sum:
             self._share_lifts()
-        self.result.composites = players.without_repeats(self.result.composites)
+        composites, self.result.composites = players.without_repeats(self.result.composites), []
+        for term, scope in factors.with_variables(composites, memory):
+            self.result.composites += [term, *scope.constraints]
+            self.result.unknowns += scope.unknowns
+            if scope.unknowns:
+                self.result.added.append((scope.constraints[0], scope.unknowns))
 
     def _add(self, term: Term) -> None:
         if isinstance(term, Oracle):

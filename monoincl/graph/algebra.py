@@ -11,17 +11,16 @@ from typing import ClassVar
 import numpy as np
 
 from monoincl.graph.nodes import Affine, Atom, Kernel, Node, reachable, total
+from monoincl.numerics import factored
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 
-# A product of matrices that fills in beyond this stays in two factors.
-_FILL_LIMIT = 2_000_000
 _SHORT = 64
 
 
 @dataclass(frozen=True)
 class Factor(Kernel):
-    """The identity. It keeps apart two linear maps whose product would be far larger than both."""
+    """The identity. It keeps two linear maps apart."""
 
     name = "identity"
     increasing = True
@@ -38,6 +37,11 @@ class Factor(Kernel):
 
     def jacobian(self, position: int, *args: Array) -> Matrix:
         return mx.identity(args[0].size)
+
+
+@dataclass(frozen=True)
+class Thin(Factor):
+    """Between two maps whose product would be far larger than both."""
 
 
 @dataclass(frozen=True)
@@ -68,18 +72,35 @@ def apply(kernel: Kernel, *args: Affine, dcp: bool = False) -> Affine:
 
 
 def transform(matrix: Matrix, expr: Affine) -> Affine:
+    """``matrix @ expr``. Products that would fill in stay in two factors."""
+    apart = _filling_in(matrix, expr) if matrix.shape[0] > 1 else {}
     terms: dict[Node, Matrix] = {}
     for node, inner in expr.terms.items():
-        if inner.shape[0] == inner.shape[1] and inner is mx.identity(node.size):
-            terms[node] = matrix
-            continue
-        if matrix.shape[0] * node.size > _FILL_LIMIT:
-            allowed = max(_FILL_LIMIT, 1.5 * (mx.stored(matrix) + mx.stored(inner)))
-            if mx.product_fill(matrix, inner) > allowed:
-                return Affine({Atom(Factor(), (expr,), True): matrix}, np.zeros(matrix.shape[0]))
-        terms[node] = mx.product(matrix, inner)
+        if node not in apart:
+            terms[node] = matrix if _is_identity(inner) else mx.product(matrix, inner)
+    # Tables are written out one by one, so terms of different laws stay apart.
+    for laws, averaged in dict.fromkeys((node.laws, node.averaged) for node in apart):
+        alike = {n: m for n, m in apart.items() if (n.laws, n.averaged) == (laws, averaged)}
+        terms[Atom(Thin(), (Affine(alike, np.zeros(expr.size)),), True)] = matrix
     offset = matrix @ expr.offset if expr.offset.any() else np.zeros(matrix.shape[0])
     return Affine(terms, offset)
+
+
+def _is_identity(matrix: Matrix) -> bool:
+    return matrix.shape[0] == matrix.shape[1] and matrix is mx.identity(matrix.shape[0])
+
+
+def _filling_in(matrix: Matrix, expr: Affine) -> dict[Node, Matrix]:
+    """The terms whose products with `matrix` would together store far more than their factors."""
+    if matrix.shape[0] * sum(node.size for node in expr.terms) <= factored.SMALL_PRODUCT:
+        return {}
+    wide, fill, stored = {}, 0, mx.stored(matrix)
+    for node, inner in expr.terms.items():
+        if not _is_identity(inner):
+            entries, held = mx.product_fill(matrix, inner), mx.stored(inner)
+            if entries > held:
+                wide[node], fill, stored = inner, fill + entries, stored + held
+    return wide if factored.fills_in(fill, stored) else {}
 
 
 def take(expr: Affine, rows: Array) -> Affine:
@@ -89,7 +110,7 @@ def take(expr: Affine, rows: Array) -> Affine:
         return transform(mx.selection(rows, expr.size), expr)
     terms = {}
     for node, matrix in expr.terms.items():
-        if matrix.shape[0] == matrix.shape[1] and matrix is mx.identity(node.size):
+        if _is_identity(matrix):
             terms[node] = _picking(rows, node.size)
         elif (
             np.any(picked := matrix[rows]) if mx.is_dense(matrix) else (picked := matrix[rows]).nnz

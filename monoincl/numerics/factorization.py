@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics import ordering
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.numerics.threads import scipy_on_one_thread
 
@@ -108,6 +109,18 @@ class _Reduced(System):
         return solve
 
 
+class _Bordered(System):
+    """A factored matrix. Each inner index of its products gets a row and a column of its own."""
+
+    def __init__(self, matrix: Factored, whole: System) -> None:
+        super().__init__(matrix)
+        self.whole, self.extra = whole, np.zeros(matrix.factors[1].shape[0])
+
+    def factorized(self, diagonal: Array) -> Solve:
+        solve = self.whole.factorized(np.append(diagonal, self.extra))
+        return lambda right: solve(np.append(right, self.extra))[: right.size]
+
+
 class Factorizer:
     """Plans for one pattern, and serves many matrices. Costs are nanoseconds on a nominal machine.
 
@@ -116,8 +129,8 @@ class Factorizer:
     """
 
     def __init__(self, pattern: Matrix) -> None:
-        size = pattern.shape[0]
-        self.stored = mx.stored(pattern)
+        self.stored, pattern = mx.stored(pattern), _explicit(pattern)
+        self._size = size = pattern.shape[0]
         self.cost, self.fill = _dense_cost(size), float(size**2)
         self._plan: Callable[[Matrix], System] = System
         if size <= _ALWAYS_DENSE:
@@ -152,11 +165,12 @@ class Factorizer:
             self._plan = partial(_Sparse, order=order)
 
     def prepared(self, matrix: Matrix) -> System:
-        system = self._plan(matrix)
-        if isinstance(system, _Reduced) and not system.fits:
+        whole = _explicit(matrix)
+        system = self._plan(whole) if whole.shape[0] == self._size else None
+        if system is None or isinstance(system, _Reduced) and not system.fits:
             vars(self).update(vars(Factorizer(matrix)))
-            return self._plan(matrix)
-        return system
+            system = self._plan(whole)
+        return system if whole is matrix else _Bordered(matrix, system)
 
     def __call__(self, matrix: Matrix) -> Solve:
         return self.prepared(matrix).factorized(np.zeros(matrix.shape[0]))
@@ -182,6 +196,10 @@ def refined(solve: Solve, product: Callable[[Array], Array], right: Array) -> Ar
             break
         solution, left = better, error @ error
     return solution
+
+
+def _explicit(matrix: Matrix) -> Matrix:
+    return matrix.bordered() if isinstance(matrix, Factored) else matrix
 
 
 def _dense_cost(size: int) -> float:

@@ -10,7 +10,7 @@ from monoincl.numerics.matrices import Array, Matrix
 
 LARGEST_FILL = 60_000_000
 # Our matrices need no pivoting, so the order that was chosen for sparsity stands.
-# Relaxed supernodes would pad a factor whose order is not a postorder with many zeros.
+# Relaxed supernodes only pad the factors with zeros.
 NO_PIVOTING = {
     "diag_pivot_thresh": 0.0,
     "relax": 1,
@@ -58,7 +58,8 @@ def minimum_degree(graph: sp.csr_array) -> Array:
         # SciPy offers its ordering only with a factorization; this one drops every entry.
         found = spilu(block, drop_tol=0.5, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **NO_PIVOTING)
         rest = rest[np.argsort(found.perm_c)]
-    return np.concatenate([rest, np.flatnonzero(crowded)])
+    order = np.concatenate([rest, np.flatnonzero(crowded)])
+    return order[_postorder(*_structure(graph[order][:, order]))]
 
 
 def column_counts(graph: sp.csr_array, order: Array) -> Array:
@@ -79,6 +80,29 @@ def _independent(starts: Array, indices: Array, order: Array) -> Array:
             for entry in range(starts[node], starts[node + 1]):
                 blocked[indices[entry]] = True
     return chosen
+
+
+@jit
+def _postorder(starts: Array, indices: Array) -> Array:
+    """Each subtree of the elimination tree in one run. The fill stays, and supernodes form."""
+    size = starts.size - 1
+    parent, ancestor = np.full(size, size), np.full(size, size)
+    for row in range(size):
+        for node in indices[starts[row] : starts[row + 1]]:
+            while node < row:
+                above, ancestor[node] = ancestor[node], row
+                if above == size:
+                    parent[node] = row
+                node = above
+    descendants, ends = np.ones(size + 1, np.int64), np.full(size + 1, size)
+    for node in range(size):
+        descendants[parent[node]] += descendants[node]
+    order = np.empty(size, np.int64)
+    for node in range(size - 1, -1, -1):
+        ends[node] = ends[parent[node]] - 1
+        order[ends[node]] = node
+        ends[parent[node]] -= descendants[node]
+    return order
 
 
 @jit

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from monoincl.errors import ModelError, MonotonicityWarning
+from monoincl.numerics import factored, spectra
 from monoincl.numerics import matrices as mx
-from monoincl.numerics import spectra
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.interior import interior_point
 from monoincl.program.program import Program
@@ -63,12 +63,11 @@ class Inspector:
             margin += 4 * np.sqrt((mx.scale_both(noise, units, units) ** 2).sum())
         if not spectra.dips_below(scaled, margin):
             return
-        for label, own in self.program.unproved_costs:
-            if spectra.dips_below(scaled[own][:, own], margin):
-                raise ModelError(
-                    f"The cost `{label}` is not convex in its own variables: it is concave along "
-                    "some direction. Check its signs, or bound the variables to where it is convex."
-                )
+        if (label := _concave_cost(scaled, margin, self.program.unproved_costs)) is not None:
+            raise ModelError(
+                f"The cost `{label}` is not convex in its own variables: it is concave along "
+                "some direction. Check its signs, or bound the variables to where it is convex."
+            )
         self._warn("the symmetric part of its Jacobian has a negative eigenvalue")
 
     def _inspect_pairs(self, local: LocalScale) -> None:
@@ -95,3 +94,21 @@ class Inspector:
                 MonotonicityWarning,
                 stacklevel=2,
             )
+
+
+def _concave_cost(jacobian: Matrix, margin: float, costs: list[tuple[object, Array]]) -> object:
+    """The label of the first cost that bends down in its own entries, or None.
+
+    Players are tested together, and halved while one of them is to blame.
+    """
+    entries = np.concatenate([np.zeros(0, dtype=np.int64), *(own for _, own in costs)])
+    if not entries.size:
+        return None
+    owners = np.repeat(np.arange(len(costs)), [own.size for _, own in costs])
+    blocks = factored.diagonal_blocks(jacobian[entries][:, entries], owners)
+    if not spectra.dips_below(blocks, margin):
+        return None
+    if len(costs) == 1:
+        return costs[0][0]
+    first = _concave_cost(jacobian, margin, costs[: len(costs) // 2])
+    return _concave_cost(jacobian, margin, costs[len(costs) // 2 :]) if first is None else first
