@@ -15,6 +15,7 @@ from monoincl.graph.elementwise import Abs, Elementwise, Pos, Power, entrywise
 from monoincl.graph.nodes import Affine, Atom, Kernel, total
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
+from monoincl.program.stages.parametric import INFINITE
 
 
 def _each(kernel: Elementwise) -> Rule:
@@ -184,7 +185,11 @@ def _rel_entr(node: Expression, args: list[Operand]) -> Affine:
 
 
 def _optimal_value(node: Expression, args: list[Operand]) -> Affine:
-    return algebra.apply(node.make_kernel(), algebra.stack([a.affine for a in args]), dcp=True)
+    def finite(arg: Operand) -> Affine:
+        return Affine.constant(np.clip(arg.array(infinite=True), -INFINITE, INFINITE))
+
+    inputs = [finite(arg) if arg.is_constant else arg.affine for arg in args]
+    return algebra.apply(node.make_kernel(), algebra.stack(inputs), dcp=True)
 
 
 RULES: dict[str, Rule] = {
