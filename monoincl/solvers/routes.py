@@ -32,9 +32,11 @@ def _warm_and_costly(s: Situation) -> bool:
 
 def _near(s: Situation) -> bool:
     judge = s.incumbent
-    close = judge.within_tol or s.last == "cone program" and judge.best.residual < settings.CLOSE
+    missed_narrowly = s.taken == ("cone program",) and judge.best.residual < settings.NEAR
+    if missed_narrowly and judge.costs.newton < settings.CHEAP:
+        return True
     untried = s.last not in (None, "Newton polish", "semismooth Newton")
-    return close and untried and judge.costs.newton < judge.allowance
+    return judge.within_tol and untried and judge.costs.newton < judge.allowance
 
 
 def _may_factorize(s: Situation) -> bool:
@@ -44,7 +46,9 @@ def _may_factorize(s: Situation) -> bool:
 
 def _cone_program(s: Situation) -> bool:
     costs, tries = s.incumbent.costs, s.taken.count("cone program")
-    if tries > 1 or not _may_factorize(s) or costs.clarabel >= settings.DEAREST_NEWTON:
+    if tries >= len(settings.CLARABEL_ATTEMPTS) or not _may_factorize(s):
+        return False
+    if costs.clarabel >= settings.DEAREST_NEWTON:
         return False
     ours_first = s.incumbent.model.T.polyhedron is not None and costs.has_dense_factors
     return (not ours_first or "interior point" in s.taken) and costs.cone_form is not None

@@ -49,10 +49,11 @@ SHORTEST_TURN = 200
 DENSE_ROWS = 20
 # The first margins of successive interior-point attempts, for solutions far larger than the data.
 MARGINS = (1.0, 1e6, 1e4, 1e2)
+# Clarabel's attempts: whether it gets our scaling, and its static regularization. Its own default,
+# the last, stalls where the solution is far larger than the data.
+CLARABEL_ATTEMPTS = ((True, 1e-11), (False, 1e-11), (True, 1e-14), (False, 1e-8))
 # Below this residual, a leg starts from the best point and not from the latest.
 NEAR = 1e-2
-# Below this residual, a few Newton steps may finish what Clarabel began.
-CLOSE = 1e-4
 # Douglas-Rachford pays where a solve, and the factors, cost at most this many explicit steps.
 STEPS_PER_SOLVE, STEPS_PER_FACTORIZATION = 3, 300
 

@@ -89,7 +89,7 @@ class ConeForm:
             return None
         return ConeForm(form, matrix, is_dual, curved)
 
-    def solve(self, tolerance: float, seconds: float) -> Outcome:
+    def solve(self, tolerance: float, regularization: float, seconds: float) -> Outcome:
         form, is_dual, primal = self._form, self._is_dual, np.flatnonzero(~self._is_dual)
         constant, columns = form.value(np.zeros(is_dual.size)), self._matrix[:, primal]
         spread = mx.sparse(mx.transpose(mx.selection(primal, is_dual.size)))
@@ -110,6 +110,7 @@ class ConeForm:
         q = np.append(constant[primal] + base @ u_slope, prices)
         options = clarabel_settings(float(np.clip(tolerance, _TIGHTEST, _LOOSEST)))
         options.time_limit, options.max_threads = max(seconds, 0.0), 1
+        options.static_regularization_constant = regularization
         found = clarabel.DefaultSolver(P, q, A, b, cones, options).solve()
         z, multipliers = np.array(found.z), np.zeros(b.size)
         multipliers[order] = z

@@ -19,6 +19,7 @@ from monoincl.solvers.situation import Situation
 from monoincl.solvers.stopping.residual import Candidate
 
 _PROGRESS = 0.7  # the factor by which a step must shrink the residual to count
+_CLARABEL_MARGIN, _SHORT_STEP = 1e-4, 1e-4
 _POLISHING_STEPS, _STEPS_PER_TURN = 12, 40
 
 
@@ -139,13 +140,14 @@ class ByInteriorPoint(Implicit):
 class ByClarabel(Implicit):
     """One backward step of infinite length. Clarabel's point is judged like any other."""
 
-    solver = "Clarabel"
+    solver, polish = "Clarabel", 10 * settings.POLISH
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
         model, self._form = self.judge.model, self.judge.costs.cone_form
-        if "cone program" in situation.taken:
-            # Our scaling has not served, so Clarabel's own gets a try.
+        attempt = settings.CLARABEL_ATTEMPTS[situation.taken.count("cone program")]
+        scaled, self._regularization = attempt
+        if not scaled:
             unscaled = BoxForm(model, np.ones(model.size), 1.0)
             self._form = ConeForm.of(unscaled, self.judge.local.jacobian)
 
@@ -153,12 +155,17 @@ class ByClarabel(Implicit):
         judge = self.judge
         if self._form is None:
             return None
-        found = self._form.solve(self.polish * judge.tol, self.run.seconds_left)
+        found = self._form.solve(_CLARABEL_MARGIN * judge.tol, self._regularization, self.run.seconds_left)
         if found.point is None:
             judge.seek_contradiction()
             judge.refute(judge.existence.by_certificate(found.certificate))
             return None
-        self._previous = found.point
-        self.offer(candidate := judge.stepped(found.point), found.iterations * judge.costs.clarabel)
+        judge.work += found.iterations * judge.costs.clarabel
+        # A long step lands on the active face, and a short one keeps more of Clarabel's digits.
+        for length in (1.0, _SHORT_STEP):
+            self._previous = found.point
+            self.offer(judge.stepped(found.point, length), 0.0)
+            if self.settled:
+                break
         self.done = True
-        return candidate.point
+        return judge.best.point

@@ -62,10 +62,10 @@ class Incumbent:
     def allowance(self) -> float:
         return settings.SIDE_CHECK + self.work
 
-    def stepped(self, point: Array) -> Candidate:
+    def stepped(self, point: Array, length: float = 1.0) -> Candidate:
         """The image of a forward-backward step, made short enough to stay where V is finite."""
         value, units = self.model.V(point), self.local.units
-        for shrink in (1.0, 1e-2, 1e-4, 1e-8):
+        for shrink in length * np.array([1.0, 1e-2, 1e-4, 1e-8]):
             candidate = backward(self.model, point - shrink * units**2 * value, shrink * units**2)
             change = np.linalg.norm(shrink * (candidate.value - value) * units)
             if change <= 4 * np.linalg.norm((candidate.point - point) / units):

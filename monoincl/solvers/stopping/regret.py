@@ -19,6 +19,7 @@ from monoincl.solvers.stopping.residual import Candidate, LocalScale
 
 # A loss that stays within the least allowance even this far beyond the point needs no Newton step.
 _FAR_BEYOND = 1e6
+_ROUNDING = 1e-14  # of a row's terms
 
 
 def exact_regret(
@@ -26,17 +27,18 @@ def exact_regret(
 ) -> tuple[float, float]:
     """The regret, and the size of the value that it is a share of."""
     model, point, residual = local.model, found.point, found.value + found.element
-    work = local.work(point, found.element)
+    terms, work = local.work(point, found.element)
     value = np.nan if objective is None else abs(objective(point))
-    size = max(value, settings.ZERO_VALUE * work) if value < np.inf else work
-    misses, reach = np.abs(residual), local.reach(point)
+    size = max(value, settings.ZERO_VALUE * terms) if value < np.inf else work
+    rounding = _ROUNDING * local.rows(point, found.element)[1]
+    misses, reach = np.maximum(np.abs(residual) - rounding, 0.0), local.reach(point)
     prices = np.maximum(np.abs(point), local.prices) * model.is_dual
     regret = float(misses @ np.maximum(reach, prices))
     negligible = _FAR_BEYOND * regret <= settings.LEAST_EXACT_REGRET * size
     if newton and local.jacobian is not None and not negligible:
         with contextlib.suppress(mx.TooDense):
             response = Response(model.T, local.jacobian, point, found.element, local.units)
-            distance = np.abs(response(residual))
+            distance = np.abs(response(np.sign(residual) * misses))
             # Along a flat direction of a face, the step is as long as the damping lets it be.
             distance = np.where(model.is_dual, distance, np.minimum(distance, reach))
             if np.isfinite(distance).all():

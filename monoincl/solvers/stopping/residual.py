@@ -212,9 +212,13 @@ class LocalScale:
         excess = max((beyond * self._inverse_constants).max(), missed / worth / 50)
         return float(measures.max()), float(min(excess, 1.0))
 
-    def work(self, point: Array, element: Array) -> float:
-        """The size of the terms that sum to ``⟨x, V(x) + t⟩``, in the objective's units."""
-        return float(np.abs(point) @ self.rows(point, element)[1]) + (1e-2 * self._least) ** 2
+    def work(self, point: Array, element: Array) -> tuple[float, float]:
+        """The sizes of the terms that sum to ``⟨x, V(x) + t⟩``: the cost's own, and all."""
+        whole = float(np.abs(point) @ self.rows(point, element)[1]) + (1e-2 * self._least) ** 2
+        sizes = self.reach(point) * ~self.model.is_dual
+        linear = self._probed_rows if self.jacobian is None else self._absolute @ sizes
+        penalties = (self.prices * self.model.is_dual) @ self.rows(point, 0 * element)[1]
+        return float(sizes @ (self._constants + linear) + penalties) or whole, whole
 
     def _drift(self, point: Array, bare: Array) -> float:
         """Where ``V`` has no term, a short step may lose ``T`` in rounding. A long one cannot."""
