@@ -7,7 +7,7 @@ import numpy as np
 
 from monoincl.numerics.matrices import Array, Matrix
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "solver": "simplex",
     # It would gain nothing from a basis, and cannot tell infeasible from unbounded.
@@ -28,7 +28,7 @@ _SETTLED = {
 
 def linear_program(cost: Array, matrix: Matrix, sides: Any, bounds: Any) -> Any:
     """Minimize ``cost'x``. `sides` of ``matrix x`` and `bounds` of x are pairs: lower, upper."""
-    solver = highspy.Highs()
+    solver: Any = highspy.Highs()
     for name, value in _OPTIONS.items():
         solver.setOptionValue(name, value)
     none = np.zeros(0, dtype=np.int32)

@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,12 +92,15 @@ class StageSolver:
         length = np.clip(left.size // _CHUNKS, _SMALLEST_CHUNK, _LARGEST_CHUNK)
         pieces = np.array_split(left, -(-left.size // length))
         chunks = [Chunk(thetas[rows], starts[rows], sizes, whole) for rows in pieces]
-        if mapper is None:
-            self._in_units(sizes)
-            mapper = partial(_threads(os.getpid()).map if pieces[1:] else map, self.solve_chunk)
-        for rows, part in zip(pieces, mapper(chunks), strict=True):
+        for rows, part in zip(pieces, (mapper or self._on_threads)(chunks), strict=True):
             found.put(rows, part)
         return found
+
+    def _on_threads(self, chunks: list[Chunk]) -> Iterable[Solutions]:
+        if len(chunks) == 1:
+            return [self.solve_chunk(chunks[0])]
+        self._in_units(chunks[0].sizes)
+        return _threads(os.getpid()).map(self.solve_chunk, chunks)
 
     def solve_chunk(self, chunk: Chunk) -> Solutions:
         found = self._attempt(chunk)

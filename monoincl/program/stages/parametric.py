@@ -17,7 +17,7 @@ from monoincl.resolvents.box import Box
 from monoincl.resolvents.conic import nonnegative
 
 # The graph holds finite numbers only, so this stands for an infinite limit in θ.
-INFINITE = 1e30
+INFINITE = 1e200
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.program.stages.parametric import INFINITE, ParametricProgram
+from monoincl.program.stages.parametric import ParametricProgram
 from monoincl.resolvents.box import Box
 from monoincl.resolvents.exponential_cone import ExponentialCones
 from monoincl.resolvents.power_cone import PowerCones
@@ -22,8 +22,10 @@ from monoincl.resolvents.second_order import SecondOrderCones
 # Costs and sides settle the scales that the matrix leaves open. A constant bound counts for less
 # still, since it is often a huge number that stands for no limit.
 _VECTOR_WEIGHT, _BOUND_WEIGHT = 0.1, 0.01
-# An entry of θ this far below the largest is the rounding of a zero.
+# An entry of θ this far below the median is the rounding of a zero.
 _NEGLIGIBLE = 1e-9
+# A number of this size stands for no limit.
+_NO_LIMIT = 1e20
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ def unscaled(program: ParametricProgram) -> Scaling:
 
 def typical_sizes(thetas: Array) -> Array:
     """The size of each entry, rounded so that like batches get the same scaling."""
-    sizes = np.abs(thetas).mean(axis=0) * (np.abs(thetas[0]) < INFINITE)
+    sizes = np.abs(thetas)
+    sizes = np.where(sizes < _NO_LIMIT, sizes, 0.0).mean(axis=0)
     present = sizes > _NEGLIGIBLE * np.median(sizes[sizes > 0]) if sizes.any() else sizes > 0
     return np.where(present, 16 ** np.round(np.log2(np.where(present, sizes, 1.0)) / 4), 0.0)
 
