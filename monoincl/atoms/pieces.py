@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from monoincl.atoms.callbacks import Callback
-from monoincl.bridge import cones, constraints, curvature, summands, trees
+from monoincl.bridge import cones, constraints, curvature, hulls, summands, trees
 from monoincl.bridge.extensions import Formula
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression, Label
@@ -112,6 +112,7 @@ def _entries(owned: list[Expression] | None, lowering: Lowering) -> Entries | No
 
 
 def _by_solver(cost: Expression, given: list[Any], label: object, lowering: Lowering) -> Term:
+    hulls.refuse_hulls(given, 'it cannot take via="cvxpy"')
     nodes = trees.bottom_up([cost, *given])
     for root in [cost, *(arg for constraint in given for arg in constraint.args)]:
         if not lowering.operand(root).is_constant and lowering.certain(root).averaged:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from monoincl.bridge import cones, trees
+from monoincl.bridge.hulls import ConvexHull
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Label
 from monoincl.bridge.variables import packing
@@ -21,6 +22,7 @@ from monoincl.resolvents.base import Resolvent
 from monoincl.resolvents.box import Box
 from monoincl.resolvents.conic import semidefinite_cones
 from monoincl.resolvents.exponential_cone import ExponentialCones
+from monoincl.resolvents.hull import Hull
 from monoincl.resolvents.power_cone import PowerCones
 from monoincl.resolvents.second_order import SecondOrderCones
 
@@ -55,6 +57,8 @@ def lower(constraint: Any, lowering: Lowering, own: Entries | None) -> Composite
     def term(expr: Affine, region: Resolvent) -> Composite:
         return Composite(expr, region, label, own, key=constraint.id, stated=True)
 
+    if isinstance(constraint, ConvexHull):
+        return term(lowering.certain(constraint.expr, constraint), Hull(constraint.minimizer))
     if "FiniteSet" in kinds:
         raise ModelError(f"`{Label(constraint)}` is an integer constraint. Relax it to bounds.")
     if kinds[0] in _INTERVALS:
@@ -116,7 +120,7 @@ def save_multiplier(constraint: Any, normal: Array | None) -> None:
         for dual in duals:
             dual.save_value(None)
         return
-    if kinds[0] in _INTERVALS:
+    if kinds[0] in _INTERVALS or isinstance(constraint, ConvexHull):
         values = [-normal if kinds[0] == "NonNeg" else normal]
     elif not _has_projection(constraint):
         values = np.split(-normal, np.cumsum([arg.size for arg in constraint.args])[:-1])

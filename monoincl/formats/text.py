@@ -23,9 +23,14 @@ PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 def lines_of(path: str | Path) -> list[tuple[int, str]]:
     """The lines that are not blank, with their numbers."""
+    return [(number, line.strip(" ")) for number, line in indented_lines_of(path)]
+
+
+def indented_lines_of(path: str | Path) -> list[tuple[int, str]]:
+    """For formats in which a line's columns matter."""
     text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFKC", _text(path)))
     lines = enumerate(re.split(r"\r*\n|\r", text.replace("\u2212", "-")), start=1)
-    filled = [(number, line.strip(" ")) for number, line in lines if line.strip()]
+    filled = [(number, line) for number, line in lines if line.strip()]
     if not filled:
         raise ModelError(f"{path} is empty.")
     return filled

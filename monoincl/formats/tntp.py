@@ -79,7 +79,8 @@ def read_tntp(
     demand, index = np.zeros((len(zones), len(zones))), {zone: at for at, zone in enumerate(zones)}
     for (origin, destination), (count, _) in pairs.items():
         demand[index[origin], index[destination]] = count
-    network = Network(*(ends - 1), capacity, free_time, b, power, demand, first_through - 1)
+    tails, heads = ends - 1
+    network = Network(tails, heads, capacity, free_time, b, power, demand, first_through - 1)
 
     if (closed := np.flatnonzero(network.closed)).size:
         cause = f"links of zero capacity are taken as closed ({closed.size} in all)"
