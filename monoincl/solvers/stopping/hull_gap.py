@@ -51,7 +51,8 @@ class GapJudge:
             local = LocalScale(Pinned(self._model, self._inside, point), point)
             residual = max(residual, local.judge(found))
             regret += exact_regret(local, found, None, newton=False)[0]
-            work += local.work(point, found.element)
+            of_cost, whole = local.work(point, found.element)
+            work += whole if self._objective is None else of_cost
         if not np.isfinite(found.value).all():
             residual = np.inf
 
