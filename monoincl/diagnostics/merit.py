@@ -174,7 +174,7 @@ class _Search:
         if not structure.is_affine(program):
             return None
         try:
-            matrix = program.certain.jacobian(self.x)
+            matrix = mx.formed(program.certain.jacobian(self.x))
             read = np.zeros(0, int) if program.random is None else program.random.inputs()
         except mx.TooDense:
             matrix, read = np.zeros((0, 0)), np.ones(program.size, bool)

@@ -11,12 +11,12 @@ from monoincl.graph.laws import Law
 from monoincl.graph.nodes import Affine, Atom, Draw, Kernel, Node, Unknown, reachable
 from monoincl.graph.products import Bilinear
 from monoincl.graph.wiring import Rows, Wiring, one_after_another
+from monoincl.numerics import factored
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 
 Draws = Mapping[Law, Sequence[Array]]
 
-_JACOBIAN_LIMIT = 30_000_000
 _NARROW = 8
 
 
@@ -151,7 +151,7 @@ class Tape:
             chains.append(
                 mx.add(
                     [
-                        _chain(
+                        factored.product(
                             mx.finite_part(stage.kernel.jacobian(position, *args)),
                             self._differentiate(wiring, chains),
                         )
@@ -195,7 +195,7 @@ class Tape:
 
     def _differentiate(self, wiring: Wiring, chains: list[Matrix]) -> Matrix:
         parts = [
-            _chain(link.matrix, chains[slot]) if slot else link.matrix
+            factored.product(link.matrix, chains[slot]) if slot else link.matrix
             for slot, link in wiring.links.items()
         ]
         return mx.add(parts) if parts else mx.from_entries([], (wiring.offset.size, self.width))
@@ -216,15 +216,6 @@ def _place(nodes: Sequence[Node], slot: int, places: dict[Node, tuple[int, int]]
         places[node] = slot, width
         width += node.size
     return width
-
-
-def _chain(outer: Matrix, inner: Matrix) -> Matrix:
-    cells = outer.shape[0] * inner.shape[1]
-    if cells > _JACOBIAN_LIMIT and mx.product_fill(outer, inner) > max(
-        _JACOBIAN_LIMIT, mx.stored(inner)
-    ):
-        raise mx.TooDense
-    return mx.product(outer, inner)
 
 
 def _alike(atoms: list[Atom]) -> list[tuple[bool, list[Atom]]]:

@@ -1,7 +1,8 @@
 """One set of operations for dense and sparse matrices."""
 
+import operator
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,9 +10,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from monoincl.numerics.jit import jit
+from monoincl.numerics.unformed import Unformed
 
 Array: TypeAlias = NDArray[Any]
-Matrix: TypeAlias = Any  # a 2-D ndarray or a csr_array
+Matrix: TypeAlias = Any  # a 2-D ndarray, a csr_array or, for a Jacobian, an `Unformed`
 
 # Below this many entries, SciPy's cost per call outweighs any sparsity.
 SMALL = 1024
@@ -20,6 +22,10 @@ DENSE_SHARE = 0.3
 
 class TooDense(Exception):
     """An explicit matrix would cost too much to form."""
+
+
+def formed(matrix: Matrix) -> Matrix:
+    return matrix.formed() if isinstance(matrix, Unformed) else matrix
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -31,7 +37,7 @@ def dense(matrix: Matrix) -> Array:
 
 
 def sparse(matrix: Matrix) -> sp.csr_array:
-    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(formed(matrix))
 
 
 def stored(matrix: Matrix) -> int:
@@ -39,11 +45,15 @@ def stored(matrix: Matrix) -> int:
 
 
 def nonzeros(matrix: Matrix) -> int:
+    if isinstance(matrix, Unformed):
+        return stored(matrix)
     return int(np.count_nonzero(matrix if is_dense(matrix) else matrix.data))
 
 
 def tidy(matrix: Matrix) -> Matrix:
     """The same matrix in whichever storage suits its size and density."""
+    if isinstance(matrix, Unformed):
+        return matrix
     cells = matrix.shape[0] * matrix.shape[1]
     if cells <= SMALL:
         return dense(matrix)
@@ -103,17 +113,21 @@ def from_entries(parts: Sequence[tuple[Array, Array, Array]], shape: tuple[int, 
 
 
 def transpose(matrix: Matrix) -> Matrix:
-    return matrix.T if is_dense(matrix) else sparse(matrix.T)
+    return matrix.T if isinstance(matrix, np.ndarray | Unformed) else sparse(matrix.T)
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     if is_dense(matrix):
         return factors[:, None] * matrix
+    if isinstance(matrix, Unformed):
+        return matrix.scaled(factors, None)
     values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
 def scale_both(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    if isinstance(matrix, Unformed):
+        return matrix.scaled(rows, columns)
     scaled = scale_rows(matrix, rows)
     if is_dense(scaled):
         scaled *= columns
@@ -125,6 +139,9 @@ def scale_both(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 def add(matrices: Sequence[Matrix]) -> Matrix:
     if len(matrices) == 1:
         return matrices[0]
+    if unformed := [matrix for matrix in matrices if isinstance(matrix, Unformed)]:
+        others = [matrix for matrix in matrices if not isinstance(matrix, Unformed)]
+        return reduce(operator.add, [*unformed, add(others)] if others else unformed)
     if any(is_dense(matrix) for matrix in matrices):
         return sum(dense(matrix) for matrix in matrices)
     if len(matrices) == 2:
@@ -142,6 +159,8 @@ def add_diagonal(matrix: Matrix, values: Array) -> Matrix:
 
 def product_fill(left: Matrix, right: Matrix) -> int:
     """An upper bound on the entries that the product would store."""
+    if isinstance(left, Unformed) or isinstance(right, Unformed):
+        return stored(left) + stored(right)
     cells = left.shape[0] * right.shape[1]
     if is_dense(left) and is_dense(right):
         return int(cells)
@@ -152,6 +171,8 @@ def product_fill(left: Matrix, right: Matrix) -> int:
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
+    if isinstance(left, Unformed) or isinstance(right, Unformed):
+        return left @ right
     cells = left.shape[0] * right.shape[1]
     if cells > SMALL and isinstance(right, sp.csr_array) and _is_diagonal(left) and left.data.all():
         return tidy(scale_rows(right, left.data))
@@ -216,6 +237,8 @@ def row_maxima(matrix: Matrix, weights: Array | None = None) -> Array:
     """The largest entry of each row of a nonnegative matrix, with these weights on its columns."""
     if is_dense(matrix):
         return (matrix if weights is None else matrix * weights).max(axis=1, initial=0.0)
+    if isinstance(matrix, Unformed):
+        return matrix.row_maxima(weights)
     maxima, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
     values = matrix.data if weights is None else matrix.data * weights[matrix.indices]
     maxima[filled] = np.maximum.reduceat(values, matrix.indptr[:-1][filled])
@@ -224,6 +247,8 @@ def row_maxima(matrix: Matrix, weights: Array | None = None) -> Array:
 
 def finite_part(matrix: Matrix) -> Matrix:
     """The matrix with zeros for its infinite and undefined entries."""
+    if isinstance(matrix, Unformed):
+        return matrix.finite_part()
     if np.isfinite(matrix if is_dense(matrix) else matrix.data).all():
         return matrix
     matrix = matrix.copy()

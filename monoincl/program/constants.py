@@ -124,7 +124,7 @@ class Constants:
         if not (self._noise_only and self._tape.affine):
             return None
         try:
-            return self.program.certain.jacobian(np.zeros(self.program.size))
+            return mx.formed(self.program.certain.jacobian(np.zeros(self.program.size)))
         except mx.TooDense:
             return matrix_free.written_out(self._tape) if self._operator is None else None
 

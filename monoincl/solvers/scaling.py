@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.balancing import balanced_logarithms
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.product import BlockResolvent
 
@@ -63,6 +64,11 @@ class Data:
 def from_jacobian(absolute: Matrix, data: Data, resolvent: BlockResolvent) -> Scaling:
     """Least squares on logarithms is blind to units. Ruiz's and then Pock and Chambolle's
     equilibration bound the norm."""
+    if isinstance(absolute, Factored):
+        # Typical entries give the units, and the whole matrix then bounds the norm.
+        units = from_jacobian(absolute.sample(), data, resolvent).units
+        norms = units * np.maximum(absolute @ units, units @ absolute)
+        return _measured(_divided(units, np.maximum(norms, 1.0), resolvent.shared_steps), data)
     dense, labels = mx.is_dense(absolute), resolvent.shared_steps
     both = np.maximum(absolute, absolute.T) if dense else absolute.maximum(absolute.T)
     both, whole = _with_rows_of(resolvent, both, data)

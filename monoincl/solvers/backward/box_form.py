@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.box import Box
 from monoincl.resolvents.product import Block, BlockResolvent
@@ -62,6 +63,8 @@ class BoxForm:
         if mx.is_dense(scaled):
             corner = np.zeros((self.offset.size, self.offset.size))
             return np.block([[scaled, mx.dense(self.columns)], [-mx.dense(self.rows), corner]])
+        if isinstance(scaled, Factored):
+            return scaled.padded(self.offset.size) + self._border
         starts = np.pad(scaled.indptr, (0, self.offset.size), mode="edge")
         return (
             sp.csr_array((scaled.data, scaled.indices, starts), self._border.shape) + self._border

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.terms import zero
 from monoincl.resolvents import calculus
@@ -73,6 +74,9 @@ class ConeForm:
     @staticmethod
     def of(form: BoxForm, jacobian: Matrix) -> ConeForm | None:
         model, curved = form.model, []
+        # Clarabel needs the products multiplied out, and a polyhedron has a route that does not.
+        if isinstance(jacobian, Factored) and (model.T.polyhedron or not jacobian.can_be_formed):
+            return None
         for at, part in model.T.others:
             if form.curved[at[0]]:
                 if (rows := _curved_rows(form, at, part)) is None:

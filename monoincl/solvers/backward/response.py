@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.factorization import Factorizer, Solve, refined
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.product import BlockResolvent
@@ -124,6 +125,8 @@ def _factorized(system: Matrix) -> Solve:
 
 
 def _bordered(system: Matrix, rows: Matrix) -> Matrix:
+    if isinstance(system, Factored):
+        return system.padded(rows.shape[0]) + _bordered(sp.csr_array(system.shape), rows)
     if not mx.is_dense(system):
         return sp.block_array([[system, mx.sparse(rows).T], [-mx.sparse(rows), None]], format="csr")
     rows = mx.dense(rows)

@@ -6,6 +6,7 @@ correction is left out, and the iteration is Beck and Teboulle's FISTA.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.jit import jit
@@ -84,7 +85,7 @@ class DualMomentum(FirstOrder):
 def has_smooth_dual(local: LocalScale) -> bool:
     model, jacobian = local.model, local.jacobian
     count = np.count_nonzero(~model.is_dual)
-    if not model.affine or jacobian is None or mx.is_dense(jacobian) or count == model.size:
+    if not model.affine or not sp.issparse(jacobian) or count == model.size:
         return False
     diagonal = jacobian.diagonal()
     if model.is_dual[:count].any() or not model.T.in_box[:count].all() or diagonal[count:].any():

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.backward.box_form import BoxForm, curved_part
 from monoincl.solvers.stopping.residual import LocalScale
@@ -42,8 +43,11 @@ class Contradiction:
         """Masks of the rows used and of the entries whose limits are, and the relative margin."""
         if self.decided:
             return None
-        model = self.local.model
-        pivots = work / (3 * mx.stored(self.local.jacobian) + 3 * model.size + 2e4)
+        model, jacobian = self.local.model, self.local.jacobian
+        if isinstance(jacobian, Factored) and not jacobian.can_be_formed:
+            return None
+        stored = jacobian.fill if isinstance(jacobian, Factored) else mx.stored(jacobian)
+        pivots = work / (3 * stored + 3 * model.size + 2e4)
         if pivots < model.size / 4:
             return None
         added = np.ones(self._system[2].size - model.size, dtype=bool)
