@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -30,9 +31,14 @@ class Result:
     do not change a result, and it can be pickled without its model.
     """
 
+    _serials: Sequence[int] = ()  # of the model's laws
+    _nodes: Sequence[Any] = ()  # of the model, which a pickle leaves behind
+
     def __init__(self, compiled: CompiledProgram, run: Run, status: str) -> None:
         self._compiled, self._best, self._late = compiled, run.best, run.late
         self._variables, self._point = compiled._model.variables, run.best.point
+        self._nodes = compiled._model.nodes
+        self._serials = evaluation.serials(self._nodes)
         self._duals: dict[int, Any] = {}
         self.status, self.tol, self.evidence = status, run.tol, run.evidence
         self.iterations, self.samples, self.seconds = run.iterations, run.samples, run.elapsed
@@ -120,7 +126,7 @@ class Result:
     __iter__ = None
 
     def _resolved(self, key: Any) -> Any:
-        expr = evaluation.resolved(key, self._variables)
+        expr = evaluation.resolved(key, self._variables, self._nodes)
         for variable in evaluation.variables_in(expr):
             if not self._holds(variable):
                 raise ModelError(f"`{variable.name()}` is not a variable of this model.")
@@ -178,10 +184,18 @@ class Result:
         stream = np.random.SeedSequence(seed, spawn_key=(2**32 - 1,))
         several = isinstance(expr, list | tuple)
         asked = expr if several else [expr]
-        exprs = [each.expr if _is_inequality(each) else self._resolved(each) for each in asked]
-        drawn = zip(asked, evaluation.draws_of(exprs, self._values, count, stream), strict=True)
+        exprs = [self._resolved(each.expr if _is_inequality(each) else each) for each in asked]
+        found = evaluation.draws_of(exprs, self._values, count, stream, self._serials)
+        drawn = zip(asked, found, strict=True)
         outcomes = [rows <= 0 if _is_inequality(each) else rows for each, rows in drawn]
         return outcomes if several else outcomes[0]
+
+    def multipliers(self, constraint: Any, n: int = 10_000, *, seed: Any = None) -> Any:
+        """The multiplier of a constraint that applies draw by draw, on `n` fresh draws.
+
+        With one seed, these are the draws that `evaluate` sees.
+        """
+        return self.evaluate(evaluation.multiplier(constraint, self._nodes), n, seed=seed)
 
     def plot(self, ax: Any = None, against: str | None = None) -> Any:
         """The residual against "iteration", "samples" or "seconds". Returns the Matplotlib axes."""
@@ -204,7 +218,7 @@ class Result:
             "history",
         ):
             getattr(self, lazy)
-        behind = ("_compiled", "_best", "_late", "_answer", "_records")
+        behind = ("_compiled", "_best", "_late", "_answer", "_records", "_nodes")
         return {name: value for name, value in vars(self).items() if name not in behind}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
