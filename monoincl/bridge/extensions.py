@@ -22,9 +22,24 @@ class RandomLeaf(cp.Parameter):
         signs = {1: {"nonneg": True}, -1: {"nonpos": True}}.get(sign, {})
         super().__init__(law.shapes[position], name=name, **signs)
         self.draw = Draw(law, position, self.size, name)
+        self.draw.nonnegative = sign > 0
 
     def __repr__(self) -> str:
         return f"Random({self.shape}, name={self.name()!r})"
+
+
+class Adaptive(cp.Variable):
+    """A variable that is chosen after the draw, so it has one value for each.
+
+    It takes the attributes of `cp.Variable`. Constraints and fields that hold it apply draw by
+    draw, and in a cost it stands inside `expectation` or `cvar`. Read it with `Result.evaluate`.
+    """
+
+    def __init__(self, shape: Any = (), **attributes: Any) -> None:
+        super().__init__(shape, **attributes)
+
+    def __repr__(self) -> str:
+        return f"Adaptive({self.shape}, name={self.name()!r})"
 
 
 class Expectation(AffAtom):

@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from monoincl.bridge import affine_atoms, curvature, nonlinear_atoms, other_atoms, trees, variables
-from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
+from monoincl.bridge.extensions import Adaptive, Expectation, OptimalValue, RandomLeaf, TailMean
 from monoincl.bridge.operands import Operand
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.derivative import Entries, ownership
 from monoincl.graph.elementwise import Pos, entrywise
-from monoincl.graph.nodes import Affine, Unknown, reachable
+from monoincl.graph.laws import Law
+from monoincl.graph.nodes import Affine, Decision, Node, Unknown, reachable
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.factored import SMALL_PRODUCT
 from monoincl.program.terms import Tail
@@ -37,8 +38,18 @@ class Lowering:
         self.thresholds: dict[int, Unknown] = {}
         self.tails: dict[Unknown, Tail] = {}
         self.parameters: dict[int, cp.Parameter] = {}
+        self.decisions: list[Decision] = []
+        self.draw_by_draw: set[int] = set()  # the `id` of each root that may be random
         self._done: dict[int, Operand] = {}
         self._parametric: set[int] = set()
+
+    def adapt(self, adaptive: Sequence[Adaptive], laws: frozenset[Law]) -> None:
+        """These variables have one value for each draw of the laws."""
+        blocks, images = variables.coordinates(adaptive)
+        self.decisions = [Decision(block.size, block.name, laws) for block in blocks]
+        renamed: dict[Node, Node] = dict(zip(blocks, self.decisions, strict=True))
+        for key, image in images.items():
+            self.images[key] = Affine({renamed[n]: m for n, m in image.terms.items()}, image.offset)
 
     def forget_parameters(self) -> None:
         for key in self._parametric:
@@ -73,7 +84,7 @@ class Lowering:
     def certain(self, expr: Expression, within: Any = None) -> Affine:
         """As a call, for an expression that must not be random. `within` is its constraint."""
         lowered = self(expr)
-        if lowered.laws:
+        if lowered.laws and id(expr if within is None else within) not in self.draw_by_draw:
             raise self._stray_draw(expr, within)
         return lowered
 
@@ -90,12 +101,13 @@ class Lowering:
 
     def _stray_draw(self, expr: Expression, within: Any) -> ModelError:
         parent, node = expr if within is None else within, expr
-        while not isinstance(node, RandomLeaf):
+        while not isinstance(node, RandomLeaf | Adaptive):
             random = (c for c in trees.children(node) if not self._done[id(c)].is_constant)
             parent = parent if node is expr or type(node).__name__ in _UNTELLING else node
             node = next(child for child in random if self(child).laws)
+        what = "adaptive" if isinstance(node, Adaptive) else "random"
         return ModelError(
-            f"`{node.name()}` is random and stands outside an expectation, in `{Label(parent)}`. "
+            f"`{node.name()}` is {what} and stands outside an expectation, in `{Label(parent)}`. "
             "Wrap the term in mi.expectation(...)."
         )
 

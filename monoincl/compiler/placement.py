@@ -38,20 +38,36 @@ class Placed:
 class Placer:
     """After construction, `unplaced` holds the rows that need dual variables."""
 
-    def __init__(self, composites: list[Composite], layout: Layout) -> None:
+    def __init__(
+        self, composites: list[Composite], layout: Layout, held: int | None = None
+    ) -> None:
+        """With `held`, only bounds go into ``T``, and none on so many leading entries."""
         self.layout = layout
         self.placed: list[Placed] = []
         self.blocks: list[Block] = []
         self.notes: list[Placement] = []
-        self.claimed = np.zeros(layout.size, dtype=bool)
+        self.claimed = np.arange(layout.size) < (held or 0)
         self.open_rows = {term: _binding_rows(term) for term in composites}
         direct = {term: found for term in composites if (found := self._entries(term)) is not None}
 
-        self.bounded = self.claimed.copy()
+        boxes = {term: e for term, e in direct.items() if isinstance(term.resolvent, Box)}
+        self.bounded = np.zeros(layout.size, dtype=bool)
+        if held is None:
+            self._place(direct, boxes)
+        else:
+            self._gather_bounds(boxes)
+            self.claimed[:] = False
+        free = np.flatnonzero(~self.claimed)
+        if free.size:
+            self.blocks.append((free, Box(self.bounds.lower[free], self.bounds.upper[free])))
+        self.unplaced = [
+            (t, np.flatnonzero(rows)) for t, rows in self.open_rows.items() if rows.any()
+        ]
+
+    def _place(self, direct: dict[Composite, Entries], boxes: dict[Composite, Entries]) -> None:
         for term, entries in direct.items():
             if term.stated and not term.resolvent.joins and term.report is None:
                 self._place_whole(term, entries)
-        boxes = {term: e for term, e in direct.items() if isinstance(term.resolvent, Box)}
         self._gather_bounds(boxes)
         for term, entries in direct.items():
             if term.is_set and term not in boxes:
@@ -62,12 +78,6 @@ class Placer:
         functions = [term for term in direct if not term.is_set]
         for term in sorted(functions, key=lambda t: isinstance(t.resolvent, calculus.PlusSquares)):
             self._place_whole(term, direct[term])
-        free = np.flatnonzero(~self.claimed)
-        if free.size:
-            self.blocks.append((free, Box(self.bounds.lower[free], self.bounds.upper[free])))
-        self.unplaced = [
-            (t, np.flatnonzero(rows)) for t, rows in self.open_rows.items() if rows.any()
-        ]
 
     def _entries(self, term: Composite) -> Entries | None:
         """The matrix of a term that is linear in its owner's unknowns, row by row."""

@@ -10,10 +10,13 @@ from monoincl.graph.nodes import Affine, Atom, Given, Node, reachable
 from monoincl.program.terms import Composite
 
 
-def smoothed(term: Composite, scope: Scope) -> Composite:
-    """The constraint without kinks in what its owner moves. The rest is held as data meanwhile."""
+def smoothed(term: Composite, scope: Scope, *, sets: bool) -> Composite:
+    """The constraint without kinks in what its owner moves. The rest is held as data meanwhile.
+
+    `sets` allows it to become a set that has a projection.
+    """
     if scope.own is None:
-        return _smoothed(term, scope)
+        return _smoothed(term, scope, sets)
     live, originals = dependents(reachable([term.expr]), scope.own), dict[Node, Affine]()
 
     def held(part: Affine) -> Affine:
@@ -33,7 +36,10 @@ def smoothed(term: Composite, scope: Scope) -> Composite:
         return algebra.apply(node.kernel, *args, dcp=True)
 
     first, (expr,) = len(scope.constraints), algebra.rewrite([term.expr], hold)
-    terms = [_smoothed(dataclasses.replace(term, expr=expr), scope), *scope.constraints[first:]]
+    terms = [
+        _smoothed(dataclasses.replace(term, expr=expr), scope, sets),
+        *scope.constraints[first:],
+    ]
     exprs = algebra.replace([each.expr for each in terms], originals)
     term, *scope.constraints[first:] = (
         dataclasses.replace(each, expr=new) for each, new in zip(terms, exprs, strict=True)
@@ -41,9 +47,9 @@ def smoothed(term: Composite, scope: Scope) -> Composite:
     return term
 
 
-def _smoothed(term: Composite, scope: Scope) -> Composite:
+def _smoothed(term: Composite, scope: Scope, sets: bool) -> Composite:
     if term.expr.affine:
         return term
-    return balls.as_set(term) or dataclasses.replace(
+    return (balls.as_set(term) if sets else None) or dataclasses.replace(
         term, expr=epigraphs.smoothed([term.expr], scope)[0]
     )

@@ -37,7 +37,7 @@ class Signs:
         least, most = expr.offset.copy(), expr.offset.copy()
         for node, matrix in expr.terms.items():
             lower, upper = self._bounds.get(node) or whole_space(node.size)
-            if isinstance(node, Atom) and node.kernel.nonnegative:
+            if node.kernel.nonnegative if isinstance(node, Atom) else node.nonnegative:
                 lower = np.zeros(node.size)
             rows, columns, values = mx.entries(matrix)
             ends = np.sort([values * lower[columns], values * upper[columns]], axis=0)

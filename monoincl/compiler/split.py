@@ -1,14 +1,16 @@
 """The first pass: each term is split into what ``V`` evaluates and what has a resolvent."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from monoincl.compiler import expectations, factors, players, rivals, thresholds
+from monoincl.compiler import expectations, factors, hulls, players, rivals, thresholds
+from monoincl.compiler.adaptive.routes import reduced
 from monoincl.compiler.blame import Sources
 from monoincl.compiler.costs import PartedCost
 from monoincl.compiler.memory import Memory
+from monoincl.compiler.parts import Split
 from monoincl.compiler.scope import Scope
 from monoincl.compiler.signs import Signs
 from monoincl.errors import ModelError
@@ -26,24 +28,6 @@ from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Term, 
 from monoincl.resolvents.box import Box
 
 
-@dataclass
-class Split:
-    """Costs are smooth or random now, and so is the expression of each composite."""
-
-    unknowns: list[Unknown]
-    kind: str
-    costs: list[Cost] = field(default_factory=list)
-    composites: list[Composite] = field(default_factory=list)
-    fields: list[Field] = field(default_factory=list)
-    oracles: list[Oracle] = field(default_factory=list)
-    values: list[tuple[Affine, Affine]] = field(default_factory=list)  # as stated, and as lifted
-    has_objective: bool = False  # the first of `values`
-    players: list[Cost] = field(default_factory=list)  # as stated
-    added: list[tuple[Cost | Composite | Conic, list[Unknown]]] = field(default_factory=list)
-    private: list[Unknown] = field(default_factory=list)  # added for a single owner
-    notes: list[Placement] = field(default_factory=list)
-
-
 def split(statement: Statement, expand: Expansion | None, memory: Memory) -> Split:
     """`expand` writes out expectations over tables; without it they are sampled."""
     return _Splitter(statement, expand, memory).result
@@ -52,14 +36,21 @@ def split(statement: Statement, expand: Expansion | None, memory: Memory) -> Spl
 class _Splitter:
     def __init__(self, statement: Statement, expand: Expansion | None, memory: Memory) -> None:
         self.statement, self.expand, self.memory = statement, expand, memory
-        self.signs = Signs(statement.terms)
         terms, levels = thresholds.assigned(statement, memory)
+        players_stated = sum(isinstance(term, Cost) for term in statement.terms)
         self.result = Split([*statement.unknowns, *levels], statement.kind, private=levels)
         self.result.has_objective = statement.has_objective
+        if statement.decisions:
+            one_draw = partial(split, expand=None, memory=Memory())
+            self.result.reduction = reduction = reduced(statement, terms, levels, one_draw, memory)
+            self.result.unknowns += reduction.unknowns
+            terms = reduction.terms
         if statement.has_players:
-            stated = terms[: len(statement.terms)]
-            self.result.players = [term for term in stated if isinstance(term, Cost)]
-        self._stated = set(statement.unknowns)
+            self.result.players = [term for term in terms if isinstance(term, Cost)][
+                :players_stated
+            ]
+        self.signs = Signs(terms)
+        self._stated = set(self.result.unknowns) - set(levels)
         self._running_sums: dict[Node, Affine] = {}
         self._side_images: list[dict[Node, Affine]] = []
         for term in terms:
@@ -151,7 +142,11 @@ class _Splitter:
         self.result.fields.append(dataclasses.replace(term, value=value))
 
     def _add_constraint(self, term: Composite, scope: Scope) -> None:
-        self.result.composites.append(term if term.expr.affine else rivals.smoothed(term, scope))
+        term = hulls.with_own_block(term, scope, self.result.composites)
+        if not term.expr.affine:
+            # A draw's equilibrium is solved on a box, so a ball is better left a smooth row there.
+            term = rivals.smoothed(term, scope, sets=self.statement.kind != "one draw")
+        self.result.composites.append(term)
 
     def _add_cost(self, term: Cost, expr: Affine, scope: Scope) -> None:
         parted = PartedCost(term, expr, scope, self.signs)

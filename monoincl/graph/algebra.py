@@ -50,6 +50,19 @@ class Shared(Factor):
 
 
 @dataclass(frozen=True)
+class Held(Kernel):
+    """The identity, which a gradient takes for a constant. A Jacobian sees through it."""
+
+    name = "held"
+
+    def value(self, *args: Array) -> Array:
+        return args[0]
+
+    def jacobian(self, position: int, *args: Array) -> Matrix:
+        return mx.identity(args[0].size)
+
+
+@dataclass(frozen=True)
 class Mean(Kernel):
     """The expectation. The compiler removes it before anything is evaluated."""
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from monoincl.graph import algebra
+from monoincl.graph.algebra import Held
 from monoincl.graph.nodes import Affine, Atom, Node, Unknown, reachable, total
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
@@ -38,7 +39,7 @@ def pull_back(expr: Affine, adjoint: Affine, own: Entries | None = None) -> dict
 
     spread(expr, adjoint)
     for node in reversed(nodes):
-        if isinstance(node, Atom) and node in adjoints:
+        if isinstance(node, Atom) and node in adjoints and not isinstance(node.kernel, Held):
             weight = total(adjoints.pop(node))
             for position, arg in enumerate(node.args):
                 if not live.isdisjoint(arg.terms):

@@ -26,6 +26,7 @@ class Node:
     averaged = False  # holds an expectation
     affine = True  # in the unknowns, for each draw
     depth = 0
+    nonnegative = False  # declared so, if it is data
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -41,8 +42,20 @@ class Unknown(Node):
         self.name = name
 
 
+class Decision(Unknown):
+    """An adaptive block, with one value for each draw of its laws. The compiler removes it."""
+
+    def __init__(self, size: int, name: str, laws: frozenset[Law]) -> None:
+        super().__init__(size, name)
+        self.laws = laws
+
+
 class Given(Node):
     """Stands for values that a pass is to treat as data. It is replaced before any evaluation."""
+
+    def __init__(self, size: int, *, nonnegative: bool = False) -> None:
+        super().__init__(size)
+        self.nonnegative = nonnegative
 
 
 class Draw(Node):

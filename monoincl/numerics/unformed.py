@@ -7,6 +7,10 @@ from typing import Any
 class Unformed(ABC):
     """A matrix whose entries are not stored one by one. See `factored`."""
 
+    @property
+    @abstractmethod
+    def T(self) -> Any: ...
+
     @abstractmethod
     def formed(self) -> Any:
         """The matrix itself. Raises `TooDense` where that would be too large."""

@@ -51,7 +51,7 @@ def game(
     markets = _fields(clearing) if clearing else []
     model = Model("game", [*pieces, Region(flatten(shared)), *markets])
     owners = [player.variables for player in players]
-    require_one_owner_each(model.variables, owners, "player", prices=list(clearing or ()))
+    require_one_owner_each(model, owners, "player", prices=list(clearing or ()))
     return Inclusion(model)
 
 
@@ -64,7 +64,7 @@ def saddle(f: Any, minimize: Any, maximize: Any, constraints: Any = ()) -> Inclu
     sides = [_targets(minimize, "`minimize`"), _targets(maximize, "`maximize`")]
     pieces = [Function(f, sides[0]), Function(-f, sides[1]), Region(constraints)]
     model = Model("saddle", pieces, 1)
-    require_one_owner_each(model.variables, sides, "side")
+    require_one_owner_each(model, sides, "side")
     require_uncoupled(constraints, sides)
     return Inclusion(model)
 
@@ -77,14 +77,14 @@ def variational_inequality(fields: Mapping[Expression, Any], constraints: Any = 
     region = Region(flatten(constraints))
     model = Model("variational inequality", [*_fields(fields), region])
     owners, in_set = [[x] for x in fields], {v.id for v in trees.variables(region.constraints)}
-    require_one_owner_each(model.variables, owners, "field", may_be_free=in_set)
+    require_one_owner_each(model, owners, "field", may_be_free=in_set)
     return Inclusion(model)
 
 
 def complementarity(fields: Mapping[Expression, Any]) -> Inclusion:
     """``F >= 0`` at a variable's lower bound, ``F <= 0`` at its upper one, and else ``F = 0``."""
     model = Model("complementarity", _fields(fields))
-    require_one_owner_each(model.variables, [[x] for x in fields], "field")
+    require_one_owner_each(model, [[x] for x in fields], "field")
     return Inclusion(model)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from monoincl.atoms.model import Model
 from monoincl.bridge import trees
 from monoincl.bridge.reference.values import Point, entries_named, masks_of
 from monoincl.bridge.trees import Expression, Label
@@ -14,13 +15,14 @@ from monoincl.numerics.matrices import Array
 
 
 def require_one_owner_each(
-    variables: list[cp.Variable],
+    model: Model,
     owners: list[list[Expression]],
     role: str,
     *,
     may_be_free: Container[int] = (),
     prices: Sequence[Expression] = (),
 ) -> None:
+    variables = [*model.variables, *model.adaptive]
     counts = {variable.id: np.zeros(variable.shape) for variable in variables}
     for targets in owners:
         for variable, places in entries_named(targets).items():

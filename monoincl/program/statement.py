@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from monoincl.graph.nodes import Unknown
+from monoincl.graph.nodes import Decision, Draw, Unknown
 from monoincl.program.terms import Tail, Term
 
 
@@ -15,6 +15,8 @@ class Statement:
     has_objective: bool = False  # the first cost
     tails: dict[Unknown, Tail] = field(default_factory=dict)
     kind: str = "inclusion"
+    decisions: list[Decision] = field(default_factory=list)  # not among `unknowns` either
+    draws: list[Draw] = field(default_factory=list)  # all that the decisions depend on
 
     @property
     def zero_sum(self) -> bool:

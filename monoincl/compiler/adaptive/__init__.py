@@ -1,0 +1,1 @@
+"""Passes that remove adaptive variables: by writing out a table, or by solving each draw."""
