@@ -103,9 +103,9 @@ def trips_without_route(network: Network) -> list[tuple[int, int]]:
     graph = sp.csr_matrix((np.ones(tails.size), (exits[tails], heads)), (2 * nodes.size,) * 2)
     unserved = []
     for origin in np.flatnonzero(network.demand.any(axis=1)):
-        reached = breadth_first_order(graph, exits[origin], return_predecessors=False)
-        missed = (network.demand[origin] > 0) & ~np.isin(zones, reached) & (zones != origin)
-        unserved += [(int(origin), int(destination)) for destination in zones[missed]]
+        missed = np.append(network.demand[origin] > 0, np.zeros(2 * nodes.size - zones.size, bool))
+        missed[breadth_first_order(graph, exits[origin], return_predecessors=False)] = False
+        unserved += [(int(origin), int(zone)) for zone in np.flatnonzero(missed) if zone != origin]
     return unserved
 
 

@@ -5,8 +5,10 @@ Polytope s has the points ``starts[s]:starts[s + 1]``, whose weights add up to 1
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.numerics.sweeps import swept
 
@@ -30,7 +32,16 @@ def equilibrated(
     """
     owners = owners_of(starts)
     edges = edges_of(points, starts, weights)
-    images = _images(edges, matrix)
+    if isinstance(matrix, Factored):
+        # The product's inner dimension gives further coordinates, so it is never multiplied out.
+        (left, right), edges = matrix.factors, mx.sparse(edges)
+        images = sp.hstack([edges @ matrix.base.T, edges @ right.T], format="csr")
+        edges, cost = (
+            sp.hstack([edges, edges @ left], format="csr"),
+            np.pad(cost, (0, left.shape[1])),
+        )
+    else:
+        images = _images(edges, matrix)
     many = starts.size - 1 > _FEW_POLYTOPES
     if many:
         weights, cost = swept(edges, images, starts, weights, cost, accuracy)
@@ -42,12 +53,12 @@ def equilibrated(
 
 
 def owners_of(starts: Array) -> Array:
-    return np.repeat(np.arange(starts.size - 1), np.diff(starts))
+    return np.arange(starts.size - 1).repeat(starts[1:] - starts[:-1])
 
 
 def edges_of(points: Matrix, starts: Array, weights: Array) -> Matrix:
     """Each point less the heaviest of its polytope. These are sparser, and lose fewer digits."""
-    return points - points[np.repeat(heaviest(starts, weights), np.diff(starts))]
+    return points - points[heaviest(starts, weights)[owners_of(starts)]]
 
 
 def heaviest(starts: Array, weights: Array) -> Array:
@@ -58,7 +69,7 @@ def heaviest(starts: Array, weights: Array) -> Array:
 def restricted_gap(prices: Array, starts: Array, weights: Array) -> float:
     """What moving all weight to each polytope's cheapest point would save, at these prices."""
     least = np.minimum.reduceat(prices, starts[:-1])
-    return float(weights @ (prices - np.repeat(least, np.diff(starts))))
+    return float(weights @ (prices - least[owners_of(starts)]))
 
 
 def _images(edges: Matrix, matrix: Matrix) -> Matrix:

@@ -14,12 +14,21 @@ def swept(
     edges: Matrix, images: Matrix, starts: Array, weights: Array, cost: Array, accuracy: float
 ) -> tuple[Array, Array]:
     """New weights and cost. Weight i costs ``edges[i] @ cost``, and adds ``images[i]`` to it."""
-    rows = *mx.unsigned(mx.sparse(edges)), *mx.unsigned(mx.sparse(images)), starts
+    rows = *_by_rows(edges), *_by_rows(images), starts
     weights, cost, counts = weights.copy(), cost.copy(), np.diff(starts)
     grams = np.zeros(counts @ counts)
     _fill_grams(*rows, grams, np.zeros(cost.size))
     _sweep(*rows, grams, weights, cost, accuracy, np.zeros((2, counts.max())))
     return weights, cost
+
+
+def _by_rows(matrix: Matrix) -> tuple[Array, Array, Array]:
+    if not mx.is_dense(matrix):
+        return mx.unsigned(mx.sparse(matrix))
+    # SciPy's conversion takes longer than the sweeps of a small problem do.
+    places, width = np.flatnonzero(matrix != 0), matrix.shape[1]
+    first = np.searchsorted(places, width * np.arange(len(matrix) + 1))
+    return first.astype(np.uint32), (places % width).astype(np.uint32), matrix.ravel()[places]
 
 
 # The kernels take each CSR matrix as its three arrays, and use no NumPy function: that way they

@@ -68,4 +68,6 @@ class Combination:
             points = sp.vstack([self.points, mx.sparse(found)], format="csr")
         weights = np.append(self.weights * (1 - share * wanted[self.owners]), np.full(count, share))
         starts = np.searchsorted(owners[rows], np.arange(count + 1))
-        return Combination(points[rows], starts, weights[rows], np.pad(idle, (0, count))[rows])
+        return Combination(
+            points[rows], starts, weights[rows], np.append(idle, np.zeros(count))[rows]
+        )

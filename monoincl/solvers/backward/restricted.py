@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from monoincl.numerics import factored, simplices
 from monoincl.numerics import matrices as mx
-from monoincl.numerics import simplices
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.box import Box
 from monoincl.resolvents.combination import Combination
@@ -112,16 +112,14 @@ class Restricted:
 
     def jacobian(self, state: Array) -> Matrix:
         slope = mx.finite_part(self._model.jacobian(self.whole(state)))
-        return mx.add_diagonal(
-            mx.product(mx.product(self._rows, slope), self._columns), self._metric
-        )
+        slope = factored.product(factored.product(self._rows, slope), self._columns)
+        return mx.add_diagonal(slope, self._metric)
 
     def magnitude(self, state: Array) -> Array:
-        point = self.whole(state)
-        terms = self._model.magnitude(point)
         if self.affine:
             return abs(self._rows) @ np.abs(self._model.V(self._base))
-        return abs(self._rows) @ (terms + np.abs(self._model.V(point)))
+        point = self.whole(state)
+        return abs(self._rows) @ (self._model.magnitude(point) + np.abs(self._model.V(point)))
 
     def evaluation_cost(self) -> float:
         return self._model.evaluation_cost() + 2 * mx.stored(self._known.points)

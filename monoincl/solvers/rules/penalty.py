@@ -55,6 +55,7 @@ def _passed_on(slope: Matrix, sizes: Array, terms: Array, is_dual: Array) -> Arr
         if not (unsized := ~is_dual & (sizes == 0)).any():
             break
         rows = (terms + slope @ sizes) * is_dual
-        pull = (rows > 0) @ slope
-        sizes = np.divide(rows @ (slope > 0), pull, out=sizes.copy(), where=unsized & (pull > 0))
+        # At that size, its shares of its rows add up to 1.
+        shares = np.divide(1.0, rows, out=np.zeros(rows.size), where=rows > 0) @ slope
+        sizes = np.divide(1.0, shares, out=sizes.copy(), where=unsized & (shares > 0))
     return sizes

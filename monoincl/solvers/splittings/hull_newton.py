@@ -6,8 +6,8 @@ augmented Lagrangian of Hestenes and Powell, as in Larsson and Patriksson's (199
 
 import numpy as np
 
+from monoincl.numerics import factored, simplices
 from monoincl.numerics import matrices as mx
-from monoincl.numerics import simplices
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.hull import INNER_SHARE, hulls_in
 from monoincl.solvers.backward.restricted import joined, reweighted
@@ -22,6 +22,8 @@ _FAILURES = 8
 _SOLVED_GAP = 1e-13  # relative: what is left below this is rounding
 # A line search ends where the slope is within this share of its first value.
 _FLAT, _HALVINGS = 0.5, 40
+# The relative width of a difference, and the share of a Jacobian off its diagonal that is ignored.
+_NUDGE, _COUPLING = 1e-6, 1e-4
 
 
 def has_only_hulls(model: Exact) -> bool:
@@ -35,7 +37,8 @@ class HullNewton(OverHulls):
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
-        self._failures = 0
+        self._failures, self._separable = 0, not self.model.affine
+        self._directions = np.random.default_rng(0).uniform(0.2, 1.0, (2, self.inside.size))
         self._in_order = np.array_equal(self.inside, np.arange(self.model.size))
 
     def advance(self, z: Array) -> Candidate | None:
@@ -87,15 +90,38 @@ class HullNewton(OverHulls):
 
     def _slope(self, current: Candidate) -> Matrix:
         """Of the cost, as the multipliers follow. A diagonal comes as a vector."""
+        free = self._free(current)
+        if self._separable and not free.size:
+            if (diagonal := self._by_differences(current)) is not None:
+                return diagonal
+            self._separable = False
         whole = slope = mx.finite_part(self.model.jacobian(current.point))
         if not self._in_order:
-            rows, free = whole[self.inside], self._free(current)
+            rows = whole[self.inside]
             slope = rows[:, self.inside]
             if free.size:
                 following = mx.scale_rows(whole[free][:, self.inside], -1 / self.metric[free])
-                slope = mx.add([slope, mx.product(rows[:, free], following)])
+                slope = mx.add([slope, factored.product(rows[:, free], following)])
+        if isinstance(slope, factored.Factored):
+            return slope
         diagonal = slope.diagonal()
         return diagonal if mx.nonzeros(slope) == np.count_nonzero(diagonal) else slope
+
+    def _by_differences(self, current: Candidate) -> Array | None:
+        """A diagonal Jacobian from two values of ``V``, or None if two directions disagree on it.
+
+        That of a user's function would otherwise take one value for each entry.
+        """
+        sizes, slopes = np.abs(current.point[self.inside]), []
+        sizes += sizes.mean() / 100 or 1.0
+        for move in _NUDGE * sizes * self._directions:
+            near = current.point.copy()
+            near[self.inside] += move
+            slopes.append((self.model.V(near) - current.value)[self.inside] / move)
+        disagreement = np.abs(slopes[0] - slopes[1]) @ sizes**2
+        return (
+            slopes[0] if disagreement <= _COUPLING * np.abs(slopes[0]) @ sizes**2 < np.inf else None
+        )
 
     def _searched(
         self, points: Matrix, weights: Array, target: Array, current: Candidate, z: Array

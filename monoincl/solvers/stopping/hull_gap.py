@@ -61,7 +61,8 @@ class GapJudge:
         settled = bool(still or residual <= settings.POLISH * tol or self._within > _GRACE)
         self._previous = x
         if self.best is None or residual <= max(self.best.residual, tol):
-            regret, size = self._with_size(point, regret, work)
+            size = self._value_size(point, regret, work) if residual <= tol else np.nan
+            regret = regret if self._run.has_regret else np.nan
             self.best = Answer(
                 point, found.element, residual, regret=regret, value_size=size, settled=settled
             )
@@ -91,9 +92,7 @@ class GapJudge:
         """Whether all other rows hold exactly, as those of slack constraints do."""
         return not (found.value + found.element)[self._outside].any()
 
-    def _with_size(self, point: Array, regret: float, work: float) -> tuple[float, float]:
-        if not self._run.has_regret:
-            return np.nan, np.nan
+    def _value_size(self, point: Array, regret: float, work: float) -> float:
         size = work if self._objective is None else abs(self._objective(point))
         size = max(size, settings.ZERO_VALUE * work)
-        return regret, max(size - regret, size / 2)
+        return max(size - regret, size / 2)
