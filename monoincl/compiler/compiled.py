@@ -11,8 +11,10 @@ import scipy.sparse as sp
 from monoincl.atoms.model import Model
 from monoincl.atoms.operators import check_target
 from monoincl.bridge import sharing
+from monoincl.bridge.extensions import OptimalValue
 from monoincl.bridge.lowering import Lowering, leaf_value
 from monoincl.bridge.trees import Expression, Label
+from monoincl.compiler import decomposition
 from monoincl.compiler.assembly import Assembly
 from monoincl.compiler.memory import Memory, same
 from monoincl.compiler.split import split
@@ -102,26 +104,35 @@ class Compiler:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.lowering = Lowering(model.variables, sharing.popular(model.nodes))
-        self._expansion, self._memory = Expansion(), Memory()
+        self._expansion, self._memory = Expansion(decomposition.is_written_out), Memory()
         self._values: dict[int, Any] = {}
-        self._exact: CompiledProgram | None = None
+        self._exact: tuple[bool, CompiledProgram] | None = None
+        self._has_stages = any(isinstance(node, OptimalValue) for node in model.nodes)
 
-    def __call__(self, *, sample_tables: bool = False) -> CompiledProgram:
-        if self._exact is not None and not sample_tables and not self._parameters_changed():
-            return self._exact
+    def __call__(self, *, sample_tables: bool = False, automatic: bool = False) -> CompiledProgram:
+        """The `automatic` method may have second stages enumerated, and decomposed."""
+        automatic = automatic and self._has_stages
+        known = self._exact is not None and self._exact[0] == automatic and not sample_tables
+        if self._exact is not None and known and not self._parameters_changed():
+            return self._exact[1]
         self._exact = None
         self.lowering.forget_parameters()
-        memory = Memory(self._memory)
         with np.errstate(all="ignore"):
-            statement = self.model.lower(self.lowering)
-            parts = split(statement, None if sample_tables else self._expansion, memory)
-            assembly = Assembly(parts, memory)
-        self._memory = memory
+            if automatic:
+                assembly = decomposition.best_form(self.model, self._assembled)
+            else:
+                assembly = self._assembled(None if sample_tables else self._expansion)
         compiled = CompiledProgram(self.model, self.lowering, assembly)
         self._values = self._parameter_values()
         if not compiled.sampled:
-            self._exact = compiled
+            self._exact = automatic, compiled
         return compiled
+
+    def _assembled(self, expansion: Expansion | None) -> Assembly:
+        memory = Memory(self._memory)
+        assembly = Assembly(split(self.model.lower(self.lowering), expansion, memory), memory)
+        self._memory = memory
+        return assembly
 
     def _parameter_values(self) -> dict[int, Any]:
         values = {key: leaf_value(leaf) for key, leaf in self.lowering.parameters.items()}

@@ -1,7 +1,7 @@
 """An expectation over a table, written out as the finite sum that it is."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -106,9 +106,13 @@ class Scenarios:
 
 
 class Expansion:
-    """Replaces expectations over tables. Those that involve a sampler stay as they are."""
+    """Replaces expectations over tables. Those that involve a sampler stay as they are.
 
-    def __init__(self) -> None:
+    So do the terms of one set of tables that are not `wanted`.
+    """
+
+    def __init__(self, wanted: Callable[[Affine], bool] | None = None) -> None:
+        self._wanted = wanted
         self._scenarios: dict[frozenset[Law], Scenarios] = {}
         self.images: WeakKeyDictionary[Node, Affine] = WeakKeyDictionary()
 
@@ -129,9 +133,11 @@ class Expansion:
         for term, matrix in expr.terms.items():
             if term.laws and is_finite_sum(term.laws):
                 groups.setdefault(term.laws, {})[term] = matrix
+        zero = np.zeros(expr.size)
+        if self._wanted is not None:
+            groups = {laws: g for laws, g in groups.items() if self._wanted(Affine(g, zero))}
         if not groups:
             return None
-        zero = np.zeros(expr.size)
         sums = [self.scenarios(laws).mean(Affine(terms, zero)) for laws, terms in groups.items()]
         rest = expr.part(lambda term: term.laws not in groups, offset=True)
         return total([*sums, algebra.mean(rest, node.kernel.curvature, dcp=node.dcp)])

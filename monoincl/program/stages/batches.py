@@ -27,6 +27,8 @@ _SMALLEST_CHUNK, _LARGEST_CHUNK, _CHUNKS = 16, 128, 16
 # A first stage is feasible only to rounding, so θ may miss by this share of its size.
 _ROUNDING = 1e-7
 _KEPT_SCALINGS = 8
+# A batch with a failure has no mean. This many give all the feasibility cuts that are needed.
+_ENOUGH_FAILURES = 64
 
 
 class Chunk(NamedTuple):
@@ -76,11 +78,13 @@ class StageSolver:
         starts: Array | None = None,
         *,
         whole: bool = False,
+        sizes: Array | None = None,
         mapper: Mapper | None = None,
     ) -> Solutions:
         """`starts` are earlier bases, or None. `whole` asks for solutions and multipliers too.
 
-        `mapper` applies `solve_chunk` elsewhere than on this process's threads.
+        `sizes` are typical of θ, where the batch's own would only cost a new scaling. `mapper`
+        applies `solve_chunk` elsewhere than on this process's threads.
         """
         program, left = self.program, np.arange(len(thetas))
         found = Solutions.blank(left.size, program.width, program.matrix.shape if whole else (0, 0))
@@ -88,15 +92,19 @@ class StageSolver:
             left = self.tableaus.solve(thetas, found)
         if not left.size:
             return found
-        starts, sizes = found.bases if starts is None else starts, scaling.typical_sizes(thetas)
+        starts = found.bases if starts is None else starts
+        sizes = scaling.typical_sizes(thetas) if sizes is None else sizes
         length = np.clip(left.size // _CHUNKS, _SMALLEST_CHUNK, _LARGEST_CHUNK)
         pieces = np.array_split(left, -(-left.size // length))
         chunks = [Chunk(thetas[rows], starts[rows], sizes, whole) for rows in pieces]
-        for rows, part in zip(pieces, (mapper or self._on_threads)(chunks), strict=True):
+        found.status[left], failures = Status.UNTRIED, 0
+        for rows, part in zip(pieces, (mapper or self.on_threads)(chunks), strict=True):
             found.put(rows, part)
+            if (failures := failures + np.count_nonzero(part.status)) >= _ENOUGH_FAILURES:
+                break
         return found
 
-    def _on_threads(self, chunks: list[Chunk]) -> Iterable[Solutions]:
+    def on_threads(self, chunks: list[Chunk]) -> Iterable[Solutions]:
         if len(chunks) == 1:
             return [self.solve_chunk(chunks[0])]
         self._in_units(chunks[0].sizes)
@@ -128,9 +136,8 @@ class StageSolver:
         found.values[:] = np.where(distance.status == Status.SOLVED, distance.values, 1.0)
         found.slopes[:] = distance.slopes
         if (near := np.flatnonzero(found.values <= _ROUNDING)).size:
-            up, down = np.hsplit(distance.y[near, self.program.matrix.shape[1] :], 2)
             moved = chunk.thetas[near]
-            moved[:, at] += up - down
+            moved[:, at] += distance.y[near, self.program.matrix.shape[1] : -1]
             again = self._attempt(chunk._replace(thetas=moved, starts=chunk.starts[near]))
             again.status[again.status == Status.INFEASIBLE] = Status.FAILED
             found.put(near, again)

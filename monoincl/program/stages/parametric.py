@@ -138,17 +138,19 @@ class ParametricProgram:
         return np.flatnonzero(abs(self.sides[:, :-1]).sum(axis=0))
 
     def elastic(self, units: Array) -> ParametricProgram:
-        """The least shift of the sides' θ, as a sum in these `units`, that makes this feasible.
+        """The least shift of the sides' θ that makes this feasible, in the max norm of `units`.
 
-        Its last variables are the shifts up, and then down.
+        That norm gives cuts with few terms. The last variables are the shifts, and their bound.
         """
         shifts, size = self.sides[:, self.shiftable], self.matrix.shape[1]
-        extra = 2 * shifts.shape[1]
-        matrix = sp.block_array(
-            [[self.matrix, sp.hstack([-shifts, shifts])], [None, -sp.eye_array(extra)]]
+        count, reach = shifts.shape[1], np.tile(units[self.shiftable], 2)
+        eye = sp.eye_array(count)
+        limits = sp.block_array(
+            [[sp.vstack([eye, -eye]), sp.csr_array(-reach[:, None])], [None, -sp.eye_array(1)]]
         )
-        costs = sp.lil_array((size + extra, self.width + 1))
-        costs[size:, -1] = np.tile(1 / units[self.shiftable], 2)[:, None]
+        moves = sp.hstack([-shifts, sp.csr_array((shifts.shape[0], 1))])
+        matrix, size = sp.block_array([[self.matrix, moves], [None, limits]]), size + count + 1
+        costs = sp.csr_array(([1.0], ([size - 1], [self.width])), shape=(size, self.width + 1))
 
         def padded(part: Matrix, shape: tuple[int, int]) -> Matrix:
             rows, columns, values = mx.entries(part)
@@ -156,13 +158,13 @@ class ParametricProgram:
 
         return replace(
             self,
-            hessian=sp.csr_array((size + extra,) * 2),
+            hessian=sp.csr_array((size, size)),
             costs=costs,
             matrix=matrix,
             matrix_changes={j: padded(m, matrix.shape) for j, m in self.matrix_changes.items()},
             sides=padded(self.sides, (matrix.shape[0], self.width + 1)),
             constant=np.zeros(self.width + 1),
-            cones=[*self.cones, nonnegative(extra)] if extra else self.cones,
+            cones=[*self.cones, nonnegative(2 * count + 1)],
         )
 
     def failure(self, what: str, theta: Array, fix: str) -> SecondStageFailure:

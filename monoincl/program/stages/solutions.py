@@ -16,6 +16,7 @@ class Status(IntEnum):
     INFEASIBLE = 1
     UNBOUNDED = 2
     FAILED = 3
+    UNTRIED = 4  # since enough earlier draws had no solution
 
 
 @dataclass(frozen=True)
