@@ -111,7 +111,7 @@ class Compiler:
 
     def __call__(self, *, sample_tables: bool = False, automatic: bool = False) -> CompiledProgram:
         """The `automatic` method may have second stages enumerated, and decomposed."""
-        automatic = automatic and self._has_stages
+        automatic = automatic and self._has_stages and not self.model.adaptive
         known = self._exact is not None and self._exact[0] == automatic and not sample_tables
         if self._exact is not None and known and not self._parameters_changed():
             return self._exact[1]

@@ -56,7 +56,7 @@ def best_form(model: Model, assembled: Callable[[Expansion], Assembly]) -> Assem
 
 def _enumerated(nodes: Sequence[Any], *, decomposes: bool) -> dict[Node, Affine]:
     """Tables for the draws of a model with second stages, if it has few enough scenarios."""
-    stages = [node.make_kernel() for node in nodes if isinstance(node, OptimalValue)]
+    stages: list[Any] = [node.make_kernel() for node in nodes if isinstance(node, OptimalValue)]
     draws = [node.draw for node in nodes if isinstance(node, RandomLeaf)]
     laws = sorted({draw.law for draw in draws}, key=lambda law: law.serial)
     if all(isinstance(law, TableLaw) for law in laws):
@@ -104,7 +104,7 @@ def _decomposed(assembly: Assembly) -> Decomposition | None:
     program, layout = assembly.program, assembly.layout
     if program.random is None or not program.random.second_stages:
         return None
-    sampled = [dual for dual in assembly._duals if dual.term.expr.averaged]
+    sampled = [dual for dual in assembly.duals if dual.term.expr.averaged]
     duals = np.concatenate([np.zeros(0, dtype=int), *(layout.indices(d.unknown) for d in sampled)])
     lower, upper = (side[duals] for side in program.certain.T.domain)
     signs = np.where(lower == 0, 1.0, -1.0)

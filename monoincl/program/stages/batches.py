@@ -100,7 +100,7 @@ class StageSolver:
         found.status[left], failures = Status.UNTRIED, 0
         for rows, part in zip(pieces, (mapper or self.on_threads)(chunks), strict=True):
             found.put(rows, part)
-            if (failures := failures + np.count_nonzero(part.status)) >= _ENOUGH_FAILURES:
+            if (failures := failures + int(np.count_nonzero(part.status))) >= _ENOUGH_FAILURES:
                 break
         return found
 

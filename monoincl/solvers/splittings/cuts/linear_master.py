@@ -100,7 +100,9 @@ class LinearMaster(Master):
         self.highs.changeColsBounds(self.read.size, self.read, lower, upper)
         status, first = highs.run(self.highs), self.row_units.size
         if status == highspy.HighsModelStatus.kInfeasible:
-            _, known, ray = self.highs.getDualRay() if radius == np.inf else (None, False, None)
+            if radius < np.inf:
+                return Unsolved(True)
+            _, known, ray = self.highs.getDualRay()
             return Unsolved(True, ray[first:] != 0 if known else None)
         if status != highspy.HighsModelStatus.kOptimal:
             return Unsolved(False)

@@ -139,7 +139,9 @@ class Cuts(Splitting):
             return answer
         answer = replace(
             bounds.sampled(search, candidate, drawn),
-            errors=partial(self._errors, search.sample.draws, search.best, search.radius, drawn),
+            errors=partial(
+                self._errors, search.sample.draws, _incumbent(search), search.radius, drawn
+            ),
             settled=min(drawn, search.sample.count) >= min(self._enough(), self._affordable()),
         )
         yield Step(answer.point, _incumbent(search).seen.point, answer)
