@@ -41,12 +41,15 @@ def natural_penalty(model: Exact, point: Array) -> Penalty:
             reads = is_dual & (slope @ inside > 0)
     except mx.TooDense:
         terms = terms + mx.finite_part(np.abs(model.V(primal + sizes) - model.V(primal)))
-    # A bounded multiplier is the slope of a kink in the cost.
-    prices = mx.finite_part(np.abs(model.T.domain).max(axis=0)) * is_dual
-    work = float((sizes + prices) @ terms)
+    work = float((sizes + slopes_of_kinks(model)) @ terms)
     costless = not work and not terms[~is_dual].any()
     terms = np.where(terms > 0, terms, terms[is_dual].max() or 1.0)
     return Penalty(reads * terms**2 / (work or 1.0), terms, work or 1.0, costless)
+
+
+def slopes_of_kinks(model: Exact) -> Array:
+    """The bounds of the multipliers that have them, which stand for kinks in the cost."""
+    return mx.finite_part(np.abs(model.T.domain).max(axis=0)) * model.is_dual
 
 
 def _passed_on(slope: Matrix, sizes: Array, terms: Array, is_dual: Array) -> Array:

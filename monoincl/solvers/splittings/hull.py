@@ -14,7 +14,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.resolvents.combination import Combination
 from monoincl.resolvents.hull import PATIENCE, Hull, hulls_in
 from monoincl.solvers import settings
-from monoincl.solvers.backward.restricted import Pinned, hull_coordinates
+from monoincl.solvers.backward.restricted import Boxed, hull_coordinates
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.risfbf import Splitting, Step
 from monoincl.solvers.rules.penalty import natural_penalty
@@ -112,7 +112,7 @@ class OverHulls(Splitting):
                 self.known[index] = self._within_domain(point, at, hull, self.known[index])
         if not self.outside.size:
             return point
-        return finite_start(self.model.V, Pinned(self.model, self.inside, point).T, point)
+        return finite_start(self.model.V, Boxed(self.model, self.inside, [point]).T, point)
 
     def _within_domain(
         self, point: Array, at: Array, hull: Hull, known: Combination

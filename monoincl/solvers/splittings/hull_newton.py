@@ -17,8 +17,12 @@ from monoincl.solvers.stopping.residual import Candidate, Exact
 
 # Newton steps between two calls of the minimizers, while multipliers reach or leave their bounds.
 _NEWTON_STEPS = 10
-# The leg ends after this many steps in a row that left most of the gap among the known points.
-_FAILURES = 8
+# Over the number of coordinates, since a row holds only its share of the model's work. A long
+# step makes the sweeps ill-conditioned, and a short one soon grows.
+_FIRST_STEP = 30.0
+# The leg ends after this many steps in a row that left most of the gap among the known points. The
+# general solver's cost grows faster with their number, so one more is allowed for so many points.
+_FAILURES, _POINTS_PER_FAILURE = 6, 20
 _SOLVED_GAP = 1e-13  # relative: what is left below this is rounding
 # A line search ends where the slope is within this share of its first value.
 _FLAT, _HALVINGS = 0.5, 40
@@ -33,18 +37,18 @@ def has_only_hulls(model: Exact) -> bool:
 
 
 class HullNewton(OverHulls):
-    length = 100.0
-
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
+        self.length = _FIRST_STEP / self.inside.size
         self._failures, self._separable = 0, not self.model.affine
         self._directions = np.random.default_rng(0).uniform(0.2, 1.0, (2, self.inside.size))
         self._in_order = np.array_equal(self.inside, np.arange(self.model.size))
 
     def advance(self, z: Array) -> Candidate | None:
-        if self._failures >= _FAILURES or not self.metric[self.outside].all():
-            return None
         known = joined(self.known)
+        allowed = _FAILURES + known.weights.size / _POINTS_PER_FAILURE
+        if self._failures > allowed or not self.metric[self.outside].all():
+            return None
         current = self._at(known.point, z)
         if self.gap == np.inf and known.weights.size == known.starts.size - 1:
             return current

@@ -13,8 +13,9 @@ from monoincl.program.program import Program
 from monoincl.resolvents.hull import ROUNDING, hulls_in
 from monoincl.solvers import settings
 from monoincl.solvers.answer import Answer
-from monoincl.solvers.backward.restricted import Pinned, hull_coordinates
+from monoincl.solvers.backward.restricted import Boxed, hull_coordinates
 from monoincl.solvers.driver import Run
+from monoincl.solvers.rules.penalty import slopes_of_kinks
 from monoincl.solvers.stopping.regret import exact_regret
 from monoincl.solvers.stopping.residual import Candidate, Exact, LocalScale
 
@@ -37,6 +38,7 @@ class GapJudge:
         self._objective = None if program is None else program.objective
         self._inside, self._outside = hull_coordinates(model)
         self._ends = np.hstack([hull.ends for _, hull in hulls_in(model.T)])
+        self._prices = slopes_of_kinks(model)
         self._previous, self._within = np.full(self._inside.size, np.inf), 0
         self.best: Answer | None = None
 
@@ -48,7 +50,7 @@ class GapJudge:
         regret, work = gap, scale
         found.element[self._inside] = -cost
         if not self._others_rest(found):
-            local = LocalScale(Pinned(self._model, self._inside, point), point)
+            local = LocalScale(Boxed(self._model, self._inside, [point]), point)
             residual = max(residual, local.judge(found))
             regret += exact_regret(local, found, None, newton=False)[0]
             of_cost, whole = local.work(point, found.element)
@@ -73,11 +75,9 @@ class GapJudge:
         for end in self._ends:
             move, near = end - found.point[inside], found.point.copy()
             near[inside] += _SECANT * move
-            change = mx.finite_part((self._model.V(near) - found.value)[inside]) / _SECANT
-            spread, curvature = (
-                spread + abs(found.value[inside] @ move),
-                curvature + abs(change @ move),
-            )
+            change = mx.finite_part(self._model.V(near) - found.value) / _SECANT
+            spread += abs(found.value[inside] @ move)
+            curvature += abs(change[inside] @ move) + self._prices @ np.abs(change)
         if self._outside.size:
             # A multiplier may cancel the cost, which is then no measure of its own terms.
             bare = self._model.V(found.point * ~self._model.is_dual)[inside] - found.value[inside]
