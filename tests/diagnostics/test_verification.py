@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import monoincl as mi
 from monoincl.graph.tape import Tape
+from tests.diagnostics import losses
 
 E = mi.expectation
 CYCLE = np.array([[0.0, 1, -1], [-1, 0, 1], [1, -1, 0]])
@@ -199,6 +200,72 @@ def test_a_sampled_answer_passes_and_fails_when_any_entry_is_off_by_a_third(name
     assert mi.verify(problem, answer, samples=8000).ok
     reports = [mi.verify(problem, x, samples=8000) for x in with_one_entry_moved(answer, -1 / 3)]
     assert reports and all(report.conclusive and not report.ok for report in reports)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "regression, 100 features of mean 100",
+        "regression, a constant of a million",
+        "newsvendor, short once in 1,000",
+        "least CVaR, 10 assets",
+    ],
+)
+def test_a_loss_of_three_percent_is_refuted_and_a_tenth_of_it_passes(name):
+    known, rng = losses.FAMILIES[name](), np.random.default_rng(0)
+    assert mi.verify(known.problem, known.point_that_loses(0.003, rng)).ok
+    report = mi.verify(known.problem, known.point_that_loses(0.03, rng))
+    assert report.conclusive and not report.ok
+
+
+def test_noise_that_hides_the_verdict_leaves_it_open():
+    known = losses.growth(10)
+    for point in {known.x: known.best}, known.point_that_loses(0.03, np.random.default_rng(0)):
+        report = mi.verify(known.problem, point, samples=80)
+        assert not report.ok and not report.conclusive and "noise hides" in repr(report)
+
+
+def test_a_sampled_limit_that_is_exceeded_by_a_tenth_is_refuted():
+    problem, answer = sampled_constraint()
+    report = mi.verify(problem, dict.fromkeys(answer, 0.9))
+    assert report.conclusive and not report.checks["relative miss of a sampled constraint"].ok
+
+
+def test_an_exact_loss_is_measured_against_the_value_and_not_its_terms():
+    """Half in each asset gains most, and 60% in one loses 4% of that."""
+    w, gross = cp.Variable(2, nonneg=True), mi.empirical([[1.01, 1 / 1.01], [1 / 1.01, 1.01]])
+    problem = mi.maximize(E(cp.log(gross @ w)), [cp.sum(w) == 1])
+    assert mi.verify(problem, {w: [0.5, 0.5]}).ok and not mi.verify(problem, {w: [0.6, 0.4]}).ok
+
+
+def test_multipliers_are_held_to_balance_sign_and_slack():
+    x = cp.Variable()
+    low, twin, loose = x >= 1, 2 * x >= 2, x <= 5
+    problem = mi.minimize(3 * x, [low, twin, loose])
+
+    def passes(*prices):
+        return mi.verify(problem, {x: 1, **dict(zip((low, twin, loose), prices, strict=True))}).ok
+
+    assert passes(3, 0, 0) and passes(1, 1, 0)
+    assert not passes(2.9, 0, 0) and not passes(5, -1, 0) and not passes(4, 0, 1)
+
+
+def test_the_multipliers_of_a_result_are_checked():
+    x = cp.Variable(2)
+    ball = cp.SOC(cp.Constant(1.0), x)
+    problem = mi.maximize([3, 4] @ x, [ball])
+    result = problem.solve()
+    assert mi.verify(problem, result).checks["error of the multipliers"].ok
+    result._duals[ball.id] = [1.05 * part for part in result[ball]]
+    assert not mi.verify(problem, result).ok
+
+
+def test_the_multiplier_of_a_sampled_constraint_is_checked():
+    x = cp.Variable()
+    limit = E(cp.pos(mi.Random(st.expon()) - x)) <= np.exp(-1)
+    problem = mi.minimize(x, [limit])
+    assert mi.verify(problem, {x: 1, limit: np.e}, samples=8000).ok
+    assert not mi.verify(problem, {x: 1, limit: 1.3 * np.e}, samples=8000).ok
 
 
 @pytest.mark.parametrize("case", [soft_threshold, rock_paper_scissors, given_resolvent])

@@ -137,6 +137,13 @@ def new_style_law():
     return mi.minimize(E(cp.square(x - mi.Random(st.Uniform(a=2, b=4))))), 3
 
 
+def normal_laws():
+    """SciPy's own pickle of these loses their parameters."""
+    x, law = cp.Variable(3, name="x"), st.Normal(mu=3, sigma=0.5)
+    laws = law, 2 * law + 1, st.Mixture([law, st.Normal(mu=5, sigma=0.5)])
+    return mi.minimize(E(cp.sum_squares(x - cp.hstack(list(map(mi.Random, laws)))))), [3, 7, 4]
+
+
 def discrete_law():
     x = cp.Variable(2, name="x")
     return mi.minimize(E(cp.sum_squares(x - mi.Random(st.poisson(4), 2)))), [4, 4]
@@ -221,6 +228,7 @@ MODELS = {
         *(weighted_table, sparse_table, cvar_of_a_table),
         *(recourse_on_a_table, quadratic_recourse, smoothed_recourse, sampled_recourse),
         *(recourse_with_a_random_price, newsvendor, multivariate_law, new_style_law, discrete_law),
+        normal_laws,
         *(joint_sampler, signed_joint_sampler, sampled_constraint, sampled_cvar),
         *(game, sampled_game, saddle, variational_inequality, complementarity),
         *(operators, given_resolvent, oracle, infeasible),

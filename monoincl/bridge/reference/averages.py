@@ -24,10 +24,15 @@ class Averager:
     def __init__(self, count: int, rng: np.random.Generator) -> None:
         self.count, self.rng, self.work = count, rng, 0
         self._draws: dict[Law, list[Array]] = {}
+        self._estimates: dict[int, Expression] = {}
 
     @property
     def sampled(self) -> bool:
         return bool(self._draws)
+
+    def is_estimate(self, written: Expression) -> bool:
+        """Whether an expression that was written out here depends on the draws."""
+        return any(id(node) in self._estimates for node in trees.bottom_up([written]))
 
     def __call__(self, root: Expression) -> Expression:
         return trees.rebuild(root, self._written_out)
@@ -45,8 +50,10 @@ class Averager:
         batcher = Batcher(weights.size)
         data = {id(leaf): Batch(tables[leaf.draw.law][leaf.draw.position]) for leaf in leaves}
         rows = cp.reshape(batcher(args[0], data), (weights.size, node.size), order="C")
-        self.work += batcher.work if laws[0] in self._draws else 0
         mean = weights @ rows if isinstance(node, Expectation) else Tails(rows, weights, node.level)
+        if tables is self._draws:
+            self.work += batcher.work
+            self._estimates[id(mean)] = mean
         return cp.reshape(mean, node.shape, order="C")
 
     def _scenarios(self, laws: list[Law]) -> tuple[dict[Law, list[Any]], Array]:

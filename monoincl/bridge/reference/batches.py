@@ -22,6 +22,8 @@ _REDUCTIONS = {
     "min": lambda rows: cp.min(rows, axis=1),
     "log_sum_exp": lambda rows: cp.log_sum_exp(rows, axis=1),
 }
+_ENTRYWISE = ("AddExpression", "NegExpression", "multiply", "DivExpression")
+_REARRANGING = ("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to")
 # CVXPY spends about as long on one more atom as on this many entries.
 _ENTRIES_PER_ATOM = 1500
 
@@ -62,10 +64,13 @@ class Batcher:
         if kinds[0] == "MulExpression" and all(0 < arg.ndim <= 2 for arg in node.args):
             if not any(map(self._is_fixed, args)):
                 return self._product(node, args)
-        elif kinds[0] in ("AddExpression", "multiply", "DivExpression") or (
-            "Elementwise" in kinds or isinstance(node, Formula)
-        ):
+        elif kinds[0] in _ENTRYWISE or "Elementwise" in kinds or isinstance(node, Formula):
             return self._entrywise(node, args)
+        elif kinds[0] in _REARRANGING:
+            (arg,) = node.args
+            return self._picked(args[0], numeric(node, [_places(arg)]).astype(int), arg.size)
+        elif kinds[0] == "Sum":
+            return self._mapped(args[0], _summing_matrix(node))
         entries = self._linear(node, args) if "AffAtom" in kinds else self._reduced(node, args)
         return self._draw_by_draw(node, args) if entries is None else entries
 
@@ -218,6 +223,13 @@ class Batcher:
 
 def _places(expr: Expression) -> Array:
     return np.arange(expr.size).reshape(expr.shape)
+
+
+def _summing_matrix(node: Expression) -> Any:
+    (arg,) = node.args
+    kept = np.sum(np.zeros(arg.shape), axis=node.axis, keepdims=True).shape
+    rows = np.broadcast_to(_places(node).reshape(kept), arg.shape).ravel()
+    return sp.csr_array((np.ones(arg.size), (rows, np.arange(arg.size))), (node.size, arg.size))
 
 
 def _flat(expr: Expression) -> Expression:

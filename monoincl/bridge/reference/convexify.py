@@ -46,13 +46,14 @@ class Convexifier:
                 self._pass_down(node, rest, weights)
         return trees.rebuild(cp.sum(cp.hstack(kept)) if kept else cp.Constant(0.0), self._lifted)
 
-    def require(self, constraint: Any, args: list[Expression]) -> None:
-        """Add a constraint like this one on `args`."""
+    def require(self, constraint: Any, args: list[Expression]) -> tuple[Any, float]:
+        """Add a constraint like this one on `args`. Returns it, and the unit of its rows."""
         unit = unit_of([arg for arg in args if arg.variables()], self._points)
         args = [trees.rebuild(arg, self._prepared) for arg in args]
         if unit != 1:
             args = [a / unit if a.variables() else cp.Constant(self.point(a) / unit) for a in args]
         self.constraints.append(copied(constraint, [trees.rebuild(a, self._lifted) for a in args]))
+        return self.constraints[-1], unit
 
     def _pass_down(self, node: Expression, weight: Array, weights: dict[int, Array]) -> None:
         if trees.is_sealed(node):

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import approx_fprime
+from scipy.special import softmax
 
 from monoincl.bridge import trees
 from monoincl.bridge.trees import Expression
@@ -51,7 +52,10 @@ class Point:
             with values_kept(node.variables()):
                 for variable in node.variables():
                     variable.save_value(self.values[variable.id])
-                return np.reshape(np.asarray(node.value, dtype=float), node.shape)
+                try:
+                    return np.reshape(np.asarray(node.value, dtype=float), node.shape)
+                except cp.SolverError:
+                    raise NoReference(f"CVXPY cannot evaluate `{trees.Label(node)}`") from None
         if not node.args:
             is_pattern = getattr(node, "sparse_idx", None) is not None
             return node.value_sparse if is_pattern else node.value
@@ -109,8 +113,12 @@ def gradient(expr: Expression, weights: Array, point: Point) -> dict[int, Array]
 def pull_back(node: Expression, args: list[Any], position: int, weights: Array) -> Array:
     """The gradient of ``⟨weights, node⟩`` in one argument."""
     kind, shape = type(node).__name__, node.args[position].shape
-    if kind == "AddExpression":
+    if kind in ("AddExpression", "Promote"):
         return _summed_to(weights, shape)
+    if kind == "NegExpression":
+        return -weights
+    if kind == "reshape":
+        return np.reshape(weights, shape, order=node.order)
     if kind == "multiply":
         return _summed_to(weights * dense(args[1 - position]), shape)
     if kind == "DivExpression":
@@ -122,6 +130,10 @@ def pull_back(node: Expression, args: list[Any], position: int, weights: Array) 
         grid = weights.reshape(left.shape[0], right.shape[1])
         return np.reshape(left.T @ grid if position else grid @ right.T, shape)
     args = [dense(arg) for arg in args]
+    if getattr(node, "axis", None) == 1 and len(shape) == 2 and len(args) == 1:
+        slopes = _row_slopes(node, args[0])
+        if slopes is not None:
+            return slopes * np.reshape(weights, (-1, 1))
     if "Elementwise" in trees.kinds(node) and any(arg.shape != node.shape for arg in node.args):
         args = [np.broadcast_to(arg, node.shape) for arg in args]
         spread = node.copy([cp.Constant(arg) for arg in args])
@@ -144,9 +156,27 @@ def pull_back(node: Expression, args: list[Any], position: int, weights: Array) 
     return approx_fprime(start, weighted, 3e-8 * (np.abs(start).max() or 1.0)).reshape(shape)
 
 
+def _row_slopes(node: Expression, rows: Array) -> Array | None:
+    """Of the atoms that reduce each draw of a batch, for which CVXPY loops over the rows."""
+    kinds = trees.kinds(node)
+    if kinds[0] == "Sum":
+        return np.ones(rows.shape)
+    if kinds[0] in ("max", "min"):
+        places = (np.argmax if kinds[0] == "max" else np.argmin)(rows, axis=1, keepdims=True)
+        return (np.arange(rows.shape[1]) == places).astype(float)
+    if kinds[0] == "log_sum_exp":
+        return softmax(rows, axis=1)
+    if "Pnorm" in kinds and node.p == 2:
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        return rows / np.where(lengths > 0, lengths, 1.0)
+    return None
+
+
 def _summed_to(array: Array, shape: tuple[int, ...]) -> Array:
     """The adjoint of broadcasting."""
     size = int(np.prod(shape))
+    if np.shape(array) == shape:
+        return array
     if size == 1:
         return np.reshape(np.sum(array), shape)
     places = np.broadcast_to(np.arange(size).reshape(shape), np.shape(array))

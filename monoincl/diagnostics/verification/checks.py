@@ -1,6 +1,7 @@
 """The checks of an answer, and how large each figure may be."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -8,29 +9,17 @@ import numpy as np
 
 from monoincl.atoms.model import Model
 from monoincl.bridge.reference.values import NoReference, Point
-from monoincl.diagnostics.verification import far_moves
+from monoincl.diagnostics.verification import far_moves, hulls, multipliers, sampled, wording
 from monoincl.diagnostics.verification.instance import Instance
-from monoincl.diagnostics.verification.lengths import Values, rms
+from monoincl.diagnostics.verification.lengths import Values, size_of
 from monoincl.diagnostics.verification.report import Check, Report
 from monoincl.diagnostics.verification.responses import Responses
 from monoincl.diagnostics.verification.scales import Scales
 from monoincl.errors import ModelError, checked_number
 from monoincl.graph.laws import real_array
-from monoincl.numerics.matrices import Array
 
 _EXACT_TOL, _SAMPLED_TOL = 1e-6, 2e-3
-_REPLICATES, _PILOT_DRAWS = 8, 48
-# One sample average holds about this many entries, within these numbers of draws.
-_ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 60_000, 40, 4000
-_ROUTES = {
-    "program": ("a CVXPY solve", "excess cost"),
-    "game": ("each player's best response", "gain from deviating"),
-    "saddle": ("each side's best response", "duality gap"),
-}
-_GAP = ("the gap function", "gap")
-_FAR = "gain from a long move"
-_INFEASIBLE = "no point meets the constraints"
-_BY_SLOPES = "CVXPY cannot state every term: it took their slopes"
+_PILOT_DRAWS, _FEWEST_SAMPLES = 48, 80
 
 
 def verify(
@@ -44,8 +33,9 @@ def verify(
     """Check a `Result`, or a dict ``{variable: value}``, with CVXPY and SciPy alone.
 
     `tol` is the accuracy that the answer is held to, by default that of its solve. A sampled model
-    is checked on about `samples` fresh draws, and more of them catch smaller errors. The report's
-    `ok` is the verdict. The model's values and duals stay as they are.
+    is checked on fresh draws, of which about `samples` go to CVXPY; by default they grow until the
+    verdict is clear. The report's `ok` is the verdict, and `conclusive` is false where noise hides
+    it. The model's values and duals stay as they are.
     """
     model = getattr(problem, "_model", None)
     if not isinstance(model, Model):
@@ -59,7 +49,7 @@ def verify(
         tol = getattr(result, "tol", 0.0) or _SAMPLED_TOL * bool(getattr(result, "samples", 0))
     tol = checked_number("tol", tol)
     if samples is not None:
-        samples = int(checked_number("samples", samples, 10 * _REPLICATES, whole=True))
+        samples = int(checked_number("samples", samples, _FEWEST_SAMPLES, whole=True))
     if seed is not None:
         seed = int(checked_number("seed", seed, whole=True))
     claims_none = getattr(result, "status", None) == "no_solution"
@@ -67,37 +57,44 @@ def verify(
     problem.compile()  # for its errors, which name a model's mistakes
     # A stream apart from the solve's, so that the same seed still gives unseen draws.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**32 - 2,)))
-    route = _route(model)
+    route = wording.route(model)
     if not all(np.isfinite(value).all() for value in answer.values()):
         return Report(False, route, notes=["the answer is not finite"])
+    if hulls.holds_hulls(model):
+        plain = partial(verify, tol=tol, samples=samples, seed=seed)
+        return hulls.check(problem, result, answer, tol or _EXACT_TOL, plain)
     with np.errstate(all="ignore"):
         try:
             pilot = Instance(model, _PILOT_DRAWS, rng)
-            count = int(np.clip(_ENTRIES // max(pilot.work, 1), _FEWEST_DRAWS, _MOST_DRAWS))
-            counts = [count, 4 * count] if samples is None else [samples // _REPLICATES]
+            rounds = sampled.rounds(pilot, samples)
             if claims_none:
-                return _check_no_solution(Instance(model, counts[0], rng), answer)
+                return _check_no_solution(Instance(model, rounds[0].solved, rng), answer)
+            stated = multipliers.stated(model, result)
             scales = Scales.at(pilot, answer, rng)
             responses = Responses(pilot, answer, scales)
             suspects = far_moves.suspects(responses, rng)
             if pilot.sampled:
-                return _check_sampled(responses, suspects, tol or _SAMPLED_TOL, counts, rng)
-            value = getattr(result, "value", None)
-            return _check_exact(responses, suspects, max(tol or _EXACT_TOL, 1e-8), value)
+                return sampled.check(responses, suspects, stated, tol or _SAMPLED_TOL, rounds, rng)
+            tol = max(tol or _EXACT_TOL, 1e-8)
+            prices = multipliers.check(pilot, answer, stated, _longest_step(tol), rng)
+            return _check_exact(responses, suspects, prices, tol, getattr(result, "value", None))
         except NoReference as reason:
             return Report(False, route, notes=[str(reason)], conclusive=False)
 
 
 def _check_exact(
-    responses: Responses, suspects: list[Values], tol: float, stated: float | None
+    responses: Responses,
+    suspects: list[Values],
+    prices: dict[str, Check],
+    tol: float,
+    stated: float | None,
 ) -> Report:
     instance, answer, model = responses.instance, responses.answer, responses.instance.model
-    route, step = _route(model), responses.step()
+    route, step = wording.route(model), responses.step()
     if step is None:
-        return Report(False, route, notes=[_INFEASIBLE])
-    moves = _moves(step, answer, responses.scales)
-    # An interior-point solution is only good to about the root of its tolerance.
-    checks = {"relative step": Check(_size(moves), max(np.sqrt(tol), 5 * tol))}
+        return Report(False, route, notes=[wording.INFEASIBLE])
+    moves = responses.scales.moves(answer, step)
+    checks = {wording.STEP: Check(size_of(moves), _longest_step(tol)), **prices}
     if instance.resolvents:
         return _report("a proximal step in CVXPY, with the given resolvents", checks, [])
 
@@ -111,9 +108,12 @@ def _check_exact(
         least = responses.cost(step)
     allowed, notes = 100 * tol * responses.scales.stake, []
     if np.isfinite(own - least):
-        checks[_ROUTES.get(model.kind, _GAP)[1]] = Check(own - least, allowed)
+        most = _largest_excess(least, responses.scales.stake, tol) if whole else allowed
+        checks[wording.loss(model)] = Check(own - least, min(most, allowed))
     if suspects:
-        checks[_FAR] = Check(far_moves.surest([far_moves.gains(responses, suspects)]), allowed)
+        checks[wording.FAR] = Check(
+            far_moves.surest([far_moves.gains(responses, suspects)]), allowed
+        )
     if model.sense and stated is not None:
         value = own if whole else Point(answer)(instance.costs[0].expr).item()
         if np.isfinite(value):
@@ -122,57 +122,23 @@ def _check_exact(
     if whole:
         notes.append(f"CVXPY's optimal value is {model.sense * least:.8g}")
     if responses.linearized:
-        notes.append(f"{_BY_SLOPES}, and SciPy searched the true costs")
+        notes.append(f"{wording.BY_SLOPES}, and SciPy searched the true costs")
     if responses.rough and not all(check.ok for check in checks.values()):
         notes.append("CVXPY's own solve was inaccurate, so the fault may lie with either answer")
         return Report(False, route, checks, notes, conclusive=False)
     return _report(route, checks, notes)
 
 
-def _check_sampled(
-    pilot: Responses,
-    suspects: list[Values],
-    tol: float,
-    counts: list[int],
-    rng: np.random.Generator,
-) -> Report:
-    """Independent sample averages each take a step. Their mean is set against their spread.
-
-    A close call is repeated with the next of `counts`.
-    """
-    model, answer, scales = pilot.instance.model, pilot.answer, pilot.scales
-    for count in counts:
-        route = f"{_route(model)}, on {_REPLICATES} fresh averages of {count:,} draws"
-        moves, gains = [], []
-        for _ in range(_REPLICATES):
-            responses = Responses(Instance(model, count, rng), answer, scales)
-            gains += [far_moves.gains(responses, suspects)] if suspects else []
-            if (step := responses.step()) is not None:
-                moves.append(_moves(step, answer, scales))
-        if not moves:
-            return Report(False, route, notes=[_INFEASIBLE])
-        if len(moves) < _REPLICATES // 2:
-            raise NoReference("most sample averages have no feasible point. Raise `samples`")
-        found = _size(np.mean(moves, axis=0))
-        noise = _noise(np.std(moves, axis=0, ddof=1) / np.sqrt(len(moves)))
-        if not 0.4 * noise < found - 2 * tol < 3 * noise:
-            break
-    notes = [f"{noise:.2g} of that allowance is this check's own noise"]
-    notes += [_BY_SLOPES] * responses.linearized
-    checks = {"relative step": Check(found, 2 * tol + noise)}
-    if suspects:
-        checks[_FAR] = Check(far_moves.surest(gains), 5 * tol * scales.stake)
-    return _report(route, checks, notes)
+def _longest_step(tol: float) -> float:
+    """An interior-point solution is only good to about the root of its tolerance."""
+    return max(np.sqrt(tol), 5 * tol)
 
 
-def _noise(errors: Array) -> float:
-    """Four standard errors for one entry. The size of many varies less, but may be biased."""
-    entries = (errors**2).sum() ** 2 / (errors**4).sum() if errors.max() > 1e-30 else 1.0
-    return float(2.5 + 1.5 / np.sqrt(entries)) * _size(errors)
-
-
-def _route(model: Model) -> str:
-    return _ROUTES.get(model.kind, _GAP)[0]
+def _largest_excess(optimum: float, stake: float, tol: float) -> float:
+    """Twice what a solve promises, since large terms may cancel in a small value."""
+    if abs(optimum) <= 10 * tol * stake:
+        return np.inf  # the value stands for zero
+    return max(2 * max(10 * tol, 1e-4) * abs(optimum), tol * stake)
 
 
 def _check_no_solution(instance: Instance, origin: Values) -> Report:
@@ -193,15 +159,6 @@ def _check_no_solution(instance: Instance, origin: Values) -> Report:
 
 def _report(route: str, checks: dict[str, Check], notes: list[str]) -> Report:
     return Report(all(check.ok for check in checks.values()), route, checks, notes)
-
-
-def _moves(step: Values, answer: Values, scales: Scales) -> Array:
-    return np.concatenate([np.ravel((step[k] - x) / scales.reach[k]) for k, x in answer.items()])
-
-
-def _size(moves: Array) -> float:
-    """One wrong entry counts, however many right ones stand beside it."""
-    return max(rms(moves), float(np.abs(moves).max()) / 2)
 
 
 def _origin(model: Model) -> Values:

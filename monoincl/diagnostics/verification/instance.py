@@ -1,5 +1,6 @@
 """A model with its expectations written out: costs, fields, constraints and given resolvents."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from monoincl.atoms import pieces
 from monoincl.atoms.model import Model
 from monoincl.bridge import trees
 from monoincl.bridge.reference.averages import Averager
+from monoincl.bridge.reference.implicit import SecondStages
 from monoincl.bridge.reference.values import NoReference, Point, masks_of
 from monoincl.bridge.trees import Expression
 from monoincl.numerics.matrices import Array
@@ -20,6 +22,7 @@ Masks = dict[int, Array] | None
 # A simulator may be slow, so one of its draws counts as this many entries.
 _SIMULATOR_WORK = 60
 _MOST_REPEATS = 200_000
+_SIGNS = {"Inequality": (1, -1), "Equality": (1, -1), "Zero": (1,), "NonPos": (1,), "NonNeg": (-1,)}
 
 
 @dataclass
@@ -44,6 +47,26 @@ class Limit:
     original: Any
     args: list[Expression]
     own: Masks
+    sampled: bool = False
+
+    @property
+    def signs(self) -> tuple[float, ...] | None:
+        """With these, `args` sum to rows that must be zero, or at most zero. None for a cone."""
+        return _SIGNS.get(type(self.original).__name__)
+
+    @property
+    def is_equation(self) -> bool:
+        return type(self.original).__name__ in ("Equality", "Zero")
+
+    def rows(self, point: Point) -> Array:
+        parts = zip(self.signs or (), self.args, strict=True)
+        return np.asarray(sum(sign * point(arg) for sign, arg in parts))
+
+    def at_price(self, price: Array) -> Cost:
+        """The rows times their prices, but for constant sides, which may be infinite."""
+        parts = zip(self.signs or (), self.args, strict=True)
+        sums = [cp.sum(cp.multiply(sign * price, arg)) for sign, arg in parts if arg.variables()]
+        return Cost(sum(sums, cp.Constant(0.0)), self.own)
 
 
 class Instance:
@@ -66,6 +89,22 @@ class Instance:
         private = all(limit.own is not None for limit in self.limits)
         return self.model.kind == "saddle" or self.model.kind == "game" and private
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the values and slopes of all that is sampled can be had without a solve."""
+        roots = [cost.expr for cost in self.costs] + [a for c in self.limits for a in c.args]
+        nodes = trees.bottom_up(part for root in roots for _, part in self.sampled_parts(root))
+        return not any(isinstance(node, SecondStages) or trees.is_sealed(node) for node in nodes)
+
+    def sampled_parts(self, expr: Expression) -> list[tuple[float, Expression]]:
+        return [(sign, part) for sign, part in summands(expr) if self._average.is_estimate(part)]
+
+    def but(self, **lists: list[Any]) -> "Instance":
+        """A copy with other `costs`, `fields`, `limits` or `resolvents`."""
+        twin = copy.copy(self)
+        vars(twin).update(lists)
+        return twin
+
     def _add(self, piece: pieces.Piece) -> None:
         average, weight = self._average, piece.weight
         match piece:
@@ -75,7 +114,10 @@ class Instance:
                 self.costs.append(Cost(cost if weight == 1 else weight * cost, own))
             case pieces.Region(constraints=constraints, owned=owned):
                 own = masks_of(owned) if constraints and owned else None
-                self.limits += [Limit(c, [average(a) for a in c.args], own) for c in constraints]
+                for constraint in constraints:
+                    args = [average(arg) for arg in constraint.args]
+                    sampled = any(map(average.is_estimate, args))
+                    self.limits.append(Limit(constraint, args, own, sampled))
             case pieces.ExpressionField(target=target, value=value):
                 value = average(value)
                 parts = summands(value)

@@ -18,6 +18,11 @@ def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def size_of(moves: Array) -> float:
+    """One wrong entry counts, however many right ones stand beside it."""
+    return max(rms(moves), float(np.abs(moves).max()) / 2)
+
+
 def reach_of(instance: Instance, answer: Values, rng: np.random.Generator) -> Values:
     """An entry's own size, or else that of its variable, unless large data multiplies it."""
     firm, loose = _affine_parts(instance)

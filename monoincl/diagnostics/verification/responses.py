@@ -49,8 +49,10 @@ class Responses:
         farther = {k: x + scales.reach[k] * rng.uniform(0.1, 1, x.shape) for k, x in answer.items()}
         models = Convexifier(self._point(answer), self._point(farther))
         self._cost = sum(map(models.cost, self._terms), cp.Constant(0.0)) / self._force
-        for limit in instance.limits:
+        self._limits = [
             models.require(limit.original, [self._local(arg, limit.own) for arg in limit.args])
+            for limit in instance.limits
+        ]
         self.linearized = models.linearized
         self._constraints = models.constraints + [c for _, cs in mirrors.values() for c in cs]
         self._constraints += [v == self._images[key] for key, v in self._sealed.items()]
@@ -78,6 +80,20 @@ class Responses:
         moves = [cp.vec(move, order="C") for move in self._moves(values).values()]
         distance = cp.norm(cp.hstack(moves))
         return self._solve(cp.Problem(cp.Minimize(distance), self._constraints))[1]
+
+    def prices(self) -> list[Array]:
+        """The multipliers of the last solve, by constraint. Those of a cone are left at zero."""
+        found = []
+        for limit, (stated, unit) in zip(self.instance.limits, self._limits, strict=True):
+            price = np.zeros(limit.original.expr.shape if limit.signs else ())
+            if limit.signs and stated.dual_value is not None:
+                # Rows with an infinite bound were left out.
+                kept = np.full(price.shape, True)
+                if stated.size != price.size:
+                    kept = np.isfinite(limit.rows(self._at_answer))
+                price[kept] = np.ravel(stated.dual_value) * self._force / unit
+            found.append(price)
+        return found
 
     def costs(self, values: Values, *, unproved: bool = False) -> Array:
         """The true costs, each with only its owner's entries moved to `values`.

@@ -51,6 +51,10 @@ class Scales:
         force = {key: np.where((own > 0) & apart, own, common) for key, own in force.items()}
         return cls(reach, force, float(stake) or 1.0)
 
+    def moves(self, start: Values, end: Values) -> Array:
+        """Each entry's move, in multiples of its reach."""
+        return np.concatenate([np.ravel((end[k] - x) / self.reach[k]) for k, x in start.items()])
+
 
 def _share_of_bend(term: Cost | Field) -> float:
     """A field's gap is linear in an error. A smooth cost rises by the square of its owner's error,
