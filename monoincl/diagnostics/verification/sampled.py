@@ -19,7 +19,7 @@ from monoincl.numerics.matrices import Array
 
 # In multiples of `tol`: a figure refutes once it is surely above what a solve promises, and passes
 # once it is surely below the second number. Between them either verdict is right.
-_LOSS, _MISS, _STEP = (5, 10), (10, 15), (2, 5)
+_LOSS, _MISS, _STEP = (5, 10), (10, 15), (2, 6)
 # The first round's sample average holds about this many entries, within these numbers of draws.
 _ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 60_000, 40, 4000
 # For each round: that average's growth, and the entries that NumPy evaluates beside it.
