@@ -2,6 +2,7 @@
 
 from monoincl import formats, theory
 from monoincl.atoms.formulas import symbolic
+from monoincl.atoms.hulls import convex_hull
 from monoincl.atoms.operators import (
     field,
     from_resolvent,
@@ -54,6 +55,7 @@ __all__ = [
     "Random",
     "Result",
     "complementarity",
+    "convex_hull",
     "cvar",
     "empirical",
     "expectation",

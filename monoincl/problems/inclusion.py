@@ -14,6 +14,7 @@ from monoincl.compiler.compiled import CompiledProgram, Compiler
 from monoincl.diagnostics.explanation import Explanation, explain, summary
 from monoincl.errors import ConvergenceWarning, ModelError, check_function, warn
 from monoincl.numerics.matrices import Array
+from monoincl.problems import hulls
 from monoincl.problems.advice import shortfall
 from monoincl.problems.result import Result
 from monoincl.problems.state import State, observer
@@ -80,6 +81,7 @@ class Inclusion:
             if verbose:
                 print(summary(compiled), flush=True)
             observe = None if callback is None else observer(compiled, callback)
+            hulls.forget_points(compiled)
             run = Run(compiled._program, first, options, observe)
             result = _run(compiled, run, method)
             if remembers and result.status == "solved" and not compiled.sampled:
@@ -110,6 +112,7 @@ class Inclusion:
                 variable.save_value(result._values[variable.id].copy())
             for constraint in self._model.constraints:
                 save_multiplier(constraint, normals.get(constraint.id))
+        result._values.update(hulls.saved_parts(result._compiled, run.best, result.status))
         result._duals = {c.id: c.dual_value for c in self._model.constraints}
 
     def _clear_values(self) -> None:

@@ -10,6 +10,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
 from monoincl.solvers import routes
 from monoincl.solvers.answer import Answer
+from monoincl.solvers.backward.restricted import within_known_points
 from monoincl.solvers.costs import Costs
 from monoincl.solvers.driver import Run, Stop
 from monoincl.solvers.monotonicity import Inspector
@@ -19,7 +20,7 @@ from monoincl.solvers.situation import Situation, Solved
 from monoincl.solvers.start import cold_start, finite_start
 from monoincl.solvers.stopping.existence import Evidence, Refuted
 from monoincl.solvers.stopping.incumbent import Incumbent
-from monoincl.solvers.stopping.residual import Exact, LocalScale
+from monoincl.solvers.stopping.residual import Candidate, Exact, LocalScale
 
 
 def solve(run: Run, pieces: Auto) -> str:
@@ -37,7 +38,8 @@ def solve(run: Run, pieces: Auto) -> str:
         return "no_solution"
     finally:
         if run.is_solved and not (run.sampled or program.affine or program.monotone):
-            inspector.inspect(LocalScale(program.certain, run.best.point))
+            near = within_known_points(program.certain, run.best.point)
+            inspector.inspect(LocalScale(near, run.best.point))
 
 
 def solve_inner(
@@ -45,15 +47,23 @@ def solve_inner(
 ) -> Solved:
     """An exact model inside a backward step, by the same table."""
     run = outer.nested(tol, max_iters)
-    judge = _incumbent(run, model, start, np.full(model.size, model.affine), None)
-    situation = Situation(run, None, start, warm, partial(solve_inner, run), lambda: judge)
+    judge = cache(partial(_incumbent, run, model, start, np.full(model.size, model.affine), None))
+    situation = Situation(run, None, model, start, warm, partial(solve_inner, run), judge)
+
+    def best() -> Candidate:
+        if judge.cache_info().currsize:
+            return judge().best
+        return Candidate(
+            run.best.point, run.best.element, model.V(run.best.point), run.best.residual
+        )
+
     try:
         status = _follow_routes(situation)
     except Refuted as refuted:
-        return Solved(judge.best, refuted.evidence)
+        return Solved(best(), refuted.evidence)
     if status in ("time_limit", "interrupted"):
         raise Stop(status)
-    return Solved(judge.best)
+    return Solved(best())
 
 
 def _follow_routes(situation: Situation) -> str:
@@ -79,7 +89,8 @@ def _situation(run: Run, inspector: Inspector) -> Situation:
         inspector.survey(judge.local)
         return judge
 
-    return Situation(run, program, run.start, run.is_warm, partial(solve_inner, run), incumbent)
+    inner = partial(solve_inner, run)
+    return Situation(run, program, program.certain, run.start, run.is_warm, inner, incumbent)
 
 
 def _incumbent(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from monoincl.resolvents.hull import hulls_in
 from monoincl.solvers import settings
 from monoincl.solvers.risfbf import Splitting
 from monoincl.solvers.situation import Situation
@@ -10,6 +11,8 @@ from monoincl.solvers.splittings.douglas_rachford import DouglasRachford
 from monoincl.solvers.splittings.dual_momentum import DualMomentum, has_smooth_dual
 from monoincl.solvers.splittings.explicit import Explicit
 from monoincl.solvers.splittings.first_order import head_start
+from monoincl.solvers.splittings.hull_master import RestrictedMaster
+from monoincl.solvers.splittings.hull_newton import HullNewton, has_only_hulls
 from monoincl.solvers.splittings.implicit import ByClarabel, ByInteriorPoint, ProximalNewton
 from monoincl.solvers.splittings.josephy_newton import JosephyNewton
 
@@ -80,7 +83,17 @@ def _smooth_dual(s: Situation) -> bool:
     return wanted and has_smooth_dual(s.incumbent.local)
 
 
+def _hulls(s: Situation) -> bool:
+    return s.method.newton and s.method.step is None and bool(hulls_in(s.model.T))
+
+
+def _only_hulls(s: Situation) -> bool:
+    return _hulls(s) and not s.taken and has_only_hulls(s.model)
+
+
 EXACT = (
+    Route("hull Newton", "every variable lies in a minimizer's set", _only_hulls, HullNewton),
+    Route("hull master", "a set is known by its minimizer", _hulls, RestrictedMaster),
     Route("Josephy-Newton", "the start is warm and V is costly", _warm_and_costly, JosephyNewton),
     Route("warm Newton", "a warm start often has the right active set", _warm, ProximalNewton),
     Route("Newton polish", "the point is near, and Newton steps settle it", _near, ProximalNewton),

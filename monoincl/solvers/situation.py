@@ -38,6 +38,7 @@ class Situation:
 
     run: Run
     program: Program | None
+    model: Exact  # of a sampled program, the certain part
     start: Array
     warm: bool
     solve_inner: InnerSolver
