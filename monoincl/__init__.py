@@ -15,6 +15,7 @@ from monoincl.atoms.operators import (
 )
 from monoincl.atoms.randomness import Random, empirical, joint
 from monoincl.atoms.risk import cvar, expectation, recourse
+from monoincl.bridge.extensions import Adaptive
 from monoincl.diagnostics.merit import gap
 from monoincl.diagnostics.verification import verify
 from monoincl.errors import ConvergenceWarning, ModelError, MonotonicityWarning
@@ -38,6 +39,7 @@ from monoincl.solvers.pieces import Auto
 
 __all__ = [
     "RISFBF",
+    "Adaptive",
     "Auto",
     "RIFB",
     "SA",

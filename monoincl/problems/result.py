@@ -13,6 +13,7 @@ from monoincl.bridge.lowering import leaf_value
 from monoincl.bridge.trees import Label
 from monoincl.compiler.compiled import CompiledProgram
 from monoincl.diagnostics import evaluation
+from monoincl.diagnostics.adaptive import Choices
 from monoincl.diagnostics.evaluation import Values
 from monoincl.errors import ModelError, checked_number
 from monoincl.numerics.matrices import Array
@@ -33,11 +34,13 @@ class Result:
 
     _serials: Sequence[int] = ()  # of the model's laws
     _nodes: Sequence[Any] = ()  # of the model, which a pickle leaves behind
+    _choices: Choices | None = None  # likewise
 
     def __init__(self, compiled: CompiledProgram, run: Run, status: str) -> None:
         self._compiled, self._best, self._late = compiled, run.best, run.late
         self._variables, self._point = compiled._model.variables, run.best.point
         self._nodes = compiled._model.nodes
+        self._choices = Choices(compiled, run.best.point, run.best.element)
         self._serials = evaluation.serials(self._nodes)
         self._duals: dict[int, Any] = {}
         self.status, self.tol, self.evidence = status, run.tol, run.evidence
@@ -126,6 +129,7 @@ class Result:
     __iter__ = None
 
     def _resolved(self, key: Any) -> Any:
+        key = key if self._choices is None else self._choices.within(key)
         expr = evaluation.resolved(key, self._variables, self._nodes)
         for variable in evaluation.variables_in(expr):
             if not self._holds(variable):
@@ -195,7 +199,9 @@ class Result:
 
         With one seed, these are the draws that `evaluate` sees.
         """
-        return self.evaluate(evaluation.multiplier(constraint, self._nodes), n, seed=seed)
+        found = None if self._choices is None else self._choices.multiplier(constraint)
+        found = evaluation.multiplier(constraint, self._nodes) if found is None else found
+        return self.evaluate(found, n, seed=seed)
 
     def plot(self, ax: Any = None, against: str | None = None) -> Any:
         """The residual against "iteration", "samples" or "seconds". Returns the Matplotlib axes."""
@@ -218,7 +224,7 @@ class Result:
             "history",
         ):
             getattr(self, lazy)
-        behind = ("_compiled", "_best", "_late", "_answer", "_records", "_nodes")
+        behind = ("_compiled", "_best", "_late", "_answer", "_records", "_nodes", "_choices")
         return {name: value for name, value in vars(self).items() if name not in behind}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

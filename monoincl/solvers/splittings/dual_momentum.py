@@ -85,7 +85,7 @@ class DualMomentum(FirstOrder):
 def has_smooth_dual(local: LocalScale) -> bool:
     model, jacobian = local.model, local.jacobian
     count = np.count_nonzero(~model.is_dual)
-    if not model.affine or not sp.issparse(jacobian) or count == model.size:
+    if not model.affine or not isinstance(jacobian, sp.csr_array) or count == model.size:
         return False
     diagonal = jacobian.diagonal()
     if model.is_dual[:count].any() or not model.T.in_box[:count].all() or diagonal[count:].any():
