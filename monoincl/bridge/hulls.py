@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from monoincl.bridge.trees import Expression
+from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
 from monoincl.resolvents.hull import Hull
 from monoincl.resolvents.minimizer import Minimizer
@@ -24,16 +24,17 @@ class ConvexHull(cp.Constraint):
         return [self.minimizer, self.parts, self.id]
 
     def name(self) -> str:
-        return f"convex_hull({self.args[0].name()})"
+        return f'convex_hull({self.args[0].name()}), for solve(method="monoincl")'
 
     def is_dcp(self, dpp: bool = False) -> bool:
-        return bool(self.args[0].is_affine())
+        """CVXPY's own solvers would drop a constraint that they do not know, in silence."""
+        return False
 
     def is_dgp(self, dpp: bool = False) -> bool:
         return False
 
     def is_dqcp(self) -> bool:
-        return self.is_dcp()
+        return False
 
     @property
     def residual(self) -> float | None:
@@ -47,4 +48,4 @@ class ConvexHull(cp.Constraint):
 def refuse_hulls(constraints: list[Any], reason: str) -> None:
     for constraint in constraints:
         if isinstance(constraint, ConvexHull):
-            raise ModelError(f"`{constraint.name()}` is known only by its minimizer, so {reason}.")
+            raise ModelError(f"`{Label(constraint)}` is known only by its minimizer, so {reason}.")

@@ -51,7 +51,7 @@ class Hull(Resolvent):
 
     @property
     def name(self) -> str:
-        return "hull of a minimizer's points"
+        return "convex hull, by its minimizer"
 
     @property
     def groups(self) -> Array:
@@ -66,7 +66,8 @@ class Hull(Resolvent):
         noise = np.random.default_rng(0).uniform(0.5, 1.0, self.size)
         cost = self.minimizer.admitted(cost)
         cost = cost if cost.any() else noise[::-1].copy()
-        opposite = noise - cost / np.abs(cost).max() / 2 - 0.75 * (not self.minimizer.nonneg_costs)
+        # The noise breaks ties.
+        opposite = noise * (1.01 * cost.max() * self.minimizer.nonneg_costs - cost)
         near, far = self.minimizer(cost), self.minimizer(opposite)
         self.minimizer.require_least(near, cost, far @ cost)
         self.minimizer.require_least(far, opposite, near @ opposite)

@@ -83,7 +83,7 @@ class GapJudge:
             bare = self._model.V(found.point * ~self._model.is_dual)[inside] - found.value[inside]
             pull = mx.finite_part(np.abs(bare))
             terms += pull @ np.abs(found.point[inside])
-            spread += pull @ np.abs(self._ends[0] - self._ends[1])
+            spread += pull @ np.abs(self._ends - found.point[inside]).sum(axis=0)
         scale = float(min(max(terms, _VANISHING * curvature, gap), spread + curvature))
         scale = max(scale, self._least_scale)
         return gap / scale if gap else 0.0, scale
