@@ -7,14 +7,21 @@ from typing import Any
 
 import cvxpy as cp
 
+from monoincl.atoms import crowds
 from monoincl.atoms.operators import Operator
 from monoincl.atoms.pieces import Function, Piece, Region
 from monoincl.bridge import adaptive, domains, identities, trees, variables
 from monoincl.bridge.adaptive import Reach
 from monoincl.bridge.extensions import Adaptive, RandomLeaf
 from monoincl.bridge.lowering import Lowering
+from monoincl.graph import algebra
 from monoincl.program.statement import Statement
 from monoincl.program.terms import Composite, Conic, Cost
+from monoincl.resolvents.box import Box
+from monoincl.resolvents.calculus import join
+
+# The bounds of more variables than this, in one block, are a single term with a single name.
+_MOST_NAMED = 200
 
 
 class Model(Operator):
@@ -101,6 +108,24 @@ class Model(Operator):
         regions, later = (p for p in self.pieces if isinstance(p, Region)), set(map(id, self.later))
         return [each for region in regions for each in region.constraints if id(each) not in later]
 
+    @cached_property
+    def _crowds(self) -> list[list[int]]:
+        together = self.kind == "game" and not self.adaptive
+        return crowds.grouped(self.pieces, self.nodes) if together else []
+
+    def _attribute_terms(self, lowering: Lowering) -> list[Composite]:
+        def value(side: Any) -> Any:
+            return lowering.operand(side).value
+
+        terms = [
+            t for v in self.variables for t in variables.attribute_terms(v, lowering(v), value)
+        ]
+        blocks: dict[object, list[Composite]] = {}
+        for term in terms:
+            is_box = isinstance(term.resolvent, Box)
+            blocks.setdefault(tuple(term.expr.terms) if is_box else term, []).append(term)
+        return [term for alike in blocks.values() for term in _joined(alike)]
+
     def lower(self, lowering: Lowering) -> Statement:
         if self.adaptive and not lowering.decisions:
             lowering.adapt(self.adaptive, frozenset(leaf.draw.law for leaf in self.drawn))
@@ -109,15 +134,19 @@ class Model(Operator):
             # A cone's exponent may be a parameter, whose changes the lowering must see.
             for setting in trees.settings(constraint):
                 lowering.operand(setting)
-        terms = [term for piece in self.pieces for term in piece.terms(lowering)]
+        terms = crowds.terms(self.pieces, self._crowds, lowering)
         roots = [term.expr for term in terms if isinstance(term, Cost | Composite | Conic)]
         terms += domains.of_vanished(self._restrictions, roots, lowering)
-        for variable in self.variables:
-            terms += variables.attribute_terms(
-                variable, lowering(variable), lambda side: lowering.operand(side).value
-            )
+        terms += self._attribute_terms(lowering)
         for variable in self.adaptive:
             terms += adaptive.attribute_terms(variable, lowering)
         unknowns, tails = list(lowering.unknowns), dict(lowering.tails)
         stage = list(lowering.decisions), [leaf.draw for leaf in self.drawn]
         return Statement(unknowns, terms, self.sense != 0, tails, self.kind, *stage)
+
+
+def _joined(bounds: list[Composite]) -> list[Composite]:
+    if len(bounds) <= _MOST_NAMED:
+        return bounds
+    expr, box = algebra.stack([t.expr for t in bounds]), join([t.resolvent for t in bounds])
+    return [Composite(expr, box, f"the attributes of {len(bounds):,} variables", stated=True)]

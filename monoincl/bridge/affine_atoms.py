@@ -1,6 +1,7 @@
 """Rules for CVXPY's affine atoms, products and quotients."""
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -26,19 +27,25 @@ def _numbered(start: int, size: int) -> Array:
     return np.arange(start + 1, start + size + 1, dtype=float)
 
 
-def _rearrange(node: Expression, args: list[Operand]) -> Affine:
-    """Run the atom on the entries' own numbers, to see where each one goes."""
+def sources(node: Expression) -> Array:
+    """Where each entry comes from among the arguments' entries, or -1 for a zero.
+
+    The atom is run on the entries' own numbers.
+    """
     numbers, start = [], 0
-    for arg in args:
-        numbers.append(_numbered(start, arg.affine.size).reshape(arg.shape))
-        start += arg.affine.size
+    for arg in node.args:
+        numbers.append(_numbered(start, size := math.prod(arg.shape)).reshape(arg.shape))
+        start += size
     placed = node.numeric(numbers)
-    sources = np.asarray(placed.toarray() if sp.issparse(placed) else placed, np.int64).ravel() - 1
-    parts = [arg.affine for arg in args]
-    if sources.min() < 0:
+    return np.asarray(placed.toarray() if sp.issparse(placed) else placed, np.int64).ravel() - 1
+
+
+def _rearrange(node: Expression, args: list[Operand]) -> Affine:
+    parts, rows = [arg.affine for arg in args], sources(node)
+    if rows.min() < 0:
+        rows[rows < 0] = sum(part.size for part in parts)
         parts.append(Affine.constant(0.0))
-        sources[sources < 0] = start
-    return algebra.take(algebra.stack(parts), sources)
+    return algebra.take(algebra.stack(parts), rows)
 
 
 def _by_probing(node: Expression, args: list[Operand]) -> Affine | None:
@@ -136,11 +143,11 @@ def _trace(node: Expression, args: list[Operand]) -> Affine:
     return algebra.row_sums(algebra.take(args[0].affine, diagonals.ravel()), diagonals.shape[-1])
 
 
-_REARRANGING = "index special_index transpose reshape broadcast_to Hstack Vstack Concatenate"
-_REARRANGING += " diag_mat diag_vec upper_tri"
+REARRANGING = {"index", "special_index", "transpose", "reshape", "broadcast_to", "upper_tri"}
+REARRANGING |= {"Hstack", "Vstack", "Concatenate", "diag_mat", "diag_vec"}
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_REARRANGING.split(), _rearrange),
+    **dict.fromkeys(REARRANGING, _rearrange),
     **dict.fromkeys(["Wrap", "real", "conj"], lambda node, args: args[0].affine),
     "Promote": lambda node, args: args[0].broadcast(node.shape),
     "AddExpression": _add,

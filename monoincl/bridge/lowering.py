@@ -129,7 +129,9 @@ class Lowering:
             bend = int(node.is_convex()) - int(node.is_concave())
             return algebra.mean(args[0].affine, bend, dcp=node.is_dcp())
         if isinstance(node, TailMean):
-            return self._tail_mean(node, args[0].affine)
+            if args[0].affine.laws and id(node) not in self.thresholds:
+                self.thresholds[id(node)] = Unknown(node.size, "value at risk")
+            return self.tail_mean(node, args[0].affine, self.thresholds.get(id(node)))
         if isinstance(node, OptimalValue):
             # A fresh kernel for each solve, so that what it has learned cannot change an answer.
             self._parametric.add(id(node))
@@ -148,11 +150,10 @@ class Lowering:
             raise ModelError(f"The Parameter `{node.name()}` has no value. Set its `.value` first.")
         return value
 
-    def _tail_mean(self, node: TailMean, loss: Affine) -> Affine:
+    def tail_mean(self, node: TailMean, loss: Affine, threshold: Unknown | None) -> Affine:
         """Rockafellar and Uryasev's formula, whose threshold is minimized with the rest."""
-        if not loss.laws:
+        if threshold is None or not loss.laws:
             return loss
-        threshold = self.thresholds.setdefault(id(node), Unknown(loss.size, "value at risk"))
         dcp = node.args[0].is_convex()
         excess = entrywise(Pos(), loss - Affine.of(threshold), dcp=dcp)
         value = Affine.of(threshold) + algebra.mean(excess, 1, dcp=dcp) * (1 / (1 - node.level))

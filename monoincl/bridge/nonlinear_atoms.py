@@ -101,7 +101,7 @@ def _extreme(sign: float) -> Rule:
             base, other = sorted(parts, key=lambda part: (not part.affine, part.varies))
             if base.affine and not base.averaged:
                 return (base + entrywise(Pos(), other - base, dcp=is_dcp(node))) * sign
-        rows = algebra.interleave(parts, node.size)
+        rows = algebra.interleave(parts, varying.size)
         return algebra.apply(rowwise.SumLargest(len(parts)), rows, dcp=is_dcp(node)) * sign
 
     return rule
@@ -152,7 +152,7 @@ def _require_positive(node: Expression, denominator: Operand) -> None:
 def _quad_over_lin(node: Expression, args: list[Operand]) -> Affine:
     rows, width = args[0].by_rows(getattr(node, "axis", None))
     _require_positive(node, args[1])
-    bottom = algebra.repeat(args[1].affine, rows.size // width)
+    bottom = algebra.repeat(args[1].affine, rows.size // width // args[1].affine.size)
     if bottom.varies:
         return algebra.apply(patterns.SquaresOver(width), rows, bottom, dcp=is_dcp(node))
     squares = algebra.row_sums(entrywise(Power(2.0), rows, dcp=is_dcp(node)), width)

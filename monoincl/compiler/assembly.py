@@ -1,5 +1,7 @@
 """The last pass: the conditions become one ``V`` and one ``T``."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from monoincl.compiler import owners
@@ -13,6 +15,7 @@ from monoincl.graph.tape import Tape
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Deterministic, Program
 from monoincl.program.random_part import RandomPart, Simulator
+from monoincl.program.statement import Crowd
 from monoincl.resolvents.product import BlockResolvent
 
 
@@ -21,12 +24,9 @@ class Assembly(Conditions):
 
     def __init__(self, parts: Split, memory: Memory) -> None:
         super().__init__(parts, memory)
-        self._parts, self.reduction, layout, placer = (
-            parts,
-            parts.reduction,
-            self.layout,
-            self.placer,
-        )
+        self._parts, self.reduction = parts, parts.reduction
+        layout, placer, places = self.layout, self.placer, owners.places(parts.players)
+        players = owners.of_players(parts.players, parts.added, layout) if parts.players else []
         self._objective = Costs(parts.values[:1], layout) if parts.has_objective else None
         owned = any(cost.own for cost in parts.costs) or any(term.own for term in parts.composites)
         convex = not owned and not parts.oracles and all(cost.convex for cost in parts.costs)
@@ -40,13 +40,23 @@ class Assembly(Conditions):
             [*parts.notes, *self.notes, *placer.notes],
             monotone=convex and all(field.monotone for field in parts.fields),
             convex_but_for_linear=convex and all(field.value.affine for field in parts.fields),
-            unproved_costs=[(c.label, self._indices(c.own)) for c in parts.costs if not c.convex],
+            unproved_costs=self._unproved(players),
             unpaired=self._unpaired(),
             kind=parts.kind,
-            players=owners.of_players(parts.players, parts.added, layout) if parts.players else [],
+            players=players,
             objective=self._objective.first if self._objective else None,
-            costs_at=Costs(parts.values, layout) if parts.players else None,
+            costs_at=Costs(parts.values, layout, places) if parts.players else None,
         )
+
+    def _unproved(self, players: list[Array]) -> list[tuple[object, Array]]:
+        """The costs that are not proved convex, each with the entries that minimize it."""
+        found: list[tuple[object, Array]] = []
+        for cost, stated in zip_longest(self._parts.costs, self._parts.players):
+            if isinstance(stated, Crowd) and not cost.convex:
+                found += zip(stated.labels, (players[i] for i in stated.places), strict=True)
+            elif not cost.convex:
+                found.append((cost.label, self._indices(cost.own)))
+        return found
 
     def _unpaired(self) -> Array:
         added = (dual for dual in self.duals if not dual.term.stated)
@@ -86,6 +96,9 @@ class Assembly(Conditions):
             if term.key is not None:
                 reported = term.report(share) if term.report else share
                 found[term.key] = found.get(term.key, 0.0) + reported
+        # A crowd's constraint has the keys of all its members.
+        for keys in [key for key in found if isinstance(key, tuple)]:
+            found.update(zip(keys, found.pop(keys).reshape(len(keys), -1), strict=True))
         return found
 
     def certain_objective(self, point: Array) -> float | None:

@@ -9,11 +9,12 @@ from monoincl.compiler.parts import Split
 from monoincl.compiler.placement import Placer
 from monoincl.errors import ModelError
 from monoincl.graph import algebra, derivative
-from monoincl.graph.nodes import Affine, Unknown
+from monoincl.graph.nodes import Affine, Rivals, Unknown, unknowns
 from monoincl.graph.tape import Layout
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Placement
+from monoincl.program.statement import Crowd
 from monoincl.program.terms import Composite, Field
 from monoincl.resolvents import calculus
 from monoincl.resolvents.base import Resolvent
@@ -50,6 +51,15 @@ class Conditions:
         for dual in self.duals:
             self._add_dual(dual)
         self.notes += [Placement(oracle.label, "V", "simulator") for oracle in parts.oracles]
+        if any(isinstance(cost, Crowd) for cost in parts.players):
+            self._without_rivals()
+
+    def _without_rivals(self) -> None:
+        """The gradients are taken, so each rivals' block becomes the unknown that it stood for."""
+        places, exprs = zip(*self.rows, strict=True)
+        rivals = (node for node in unknowns(exprs) if isinstance(node, Rivals))
+        exprs_now = algebra.replace(exprs, {node: Affine.of(node.of) for node in rivals})
+        self.rows = list(zip(places, exprs_now, strict=True))
 
     def _where(self, node: Unknown, own: derivative.Entries | None) -> Array:
         chosen = None if own is None else own[node]

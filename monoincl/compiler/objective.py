@@ -1,5 +1,6 @@
 """The values of a model's costs, less the terms that are sampled."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,14 +16,19 @@ from monoincl.numerics.matrices import Array
 class Costs:
     """`lifted` stands in a rounding error outside an atom's domain, and for atoms with no value."""
 
-    def __init__(self, costs: list[tuple[Affine, Affine]], layout: Layout) -> None:
+    def __init__(
+        self, costs: list[tuple[Affine, Affine]], layout: Layout, places: Sequence[Array] = ()
+    ) -> None:
+        """`places` says where each cost's rows go, if not one after another."""
+        self._order = np.argsort(np.concatenate(places)) if places else slice(None)
         self.stated, self._lifted = [cost[0] for cost in costs], [cost[1] for cost in costs]
         self._layout = layout
 
     def __call__(self, point: Array) -> Array:
         values = self._stated_tape(point).copy()
         finite = np.isfinite(values)
-        return values if finite.all() else np.where(finite, values, self._lifted_tape(point))
+        values = values if finite.all() else np.where(finite, values, self._lifted_tape(point))
+        return values[self._order]
 
     def first(self, point: Array) -> float:
         return float(self(point)[0])
@@ -54,6 +60,8 @@ def _clipped(node: Node, args: tuple[Affine, ...]) -> Affine | None:
 
 def _without_idle_entries(cost: Affine) -> Affine:
     """Entries of weight zero may be infinite, as ``log(0)`` is."""
+    if cost.size > 1:
+        return cost
     parts: dict[Node, list[Affine]] = {}
     for node, row in cost.terms.items():
         if isinstance(node, Atom) and isinstance(node.kernel, Elementwise):

@@ -27,7 +27,8 @@ class _Fingerprints:
     """Rows that agree at a random point are equal."""
 
     def __init__(self) -> None:
-        self._rng = np.random.default_rng(0)
+        # Not a seed that people use: a model's own data could then be this very point.
+        self._rng = np.random.default_rng([0, *b"fingerprints"])
         self._point: dict[Node, Array] = {}
 
     def __call__(self, expr: Affine) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from monoincl.compiler.bounds import BoundRows
-from monoincl.graph.nodes import Affine, Atom, Node, Unknown
+from monoincl.graph.nodes import Affine, Atom, Node, Rivals, Unknown
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.terms import Composite, Term
@@ -36,7 +36,9 @@ class Signs:
         """For each entry: +1 if it is never negative, -1 if never positive, and else 0."""
         least, most = expr.offset.copy(), expr.offset.copy()
         for node, matrix in expr.terms.items():
-            lower, upper = self._bounds.get(node) or whole_space(node.size)
+            lower, upper = self._bounds.get(
+                node.of if isinstance(node, Rivals) else node
+            ) or whole_space(node.size)
             if node.kernel.nonnegative if isinstance(node, Atom) else node.nonnegative:
                 lower = np.zeros(node.size)
             rows, columns, values = mx.entries(matrix)

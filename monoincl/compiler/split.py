@@ -10,7 +10,7 @@ from monoincl.compiler.adaptive.routes import reduced
 from monoincl.compiler.blame import Sources
 from monoincl.compiler.costs import PartedCost
 from monoincl.compiler.memory import Memory
-from monoincl.compiler.parts import Split
+from monoincl.compiler.parts import Added, Split
 from monoincl.compiler.scope import Scope
 from monoincl.compiler.signs import Signs
 from monoincl.errors import ModelError
@@ -23,7 +23,7 @@ from monoincl.graph.running import RunningSum
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Placement
-from monoincl.program.statement import Statement
+from monoincl.program.statement import Crowd, Statement
 from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Term, zero
 from monoincl.resolvents.box import Box
 
@@ -37,7 +37,6 @@ class _Splitter:
     def __init__(self, statement: Statement, expand: Expansion | None, memory: Memory) -> None:
         self.statement, self.expand, self.memory = statement, expand, memory
         terms, levels = thresholds.assigned(statement, memory)
-        players_stated = sum(isinstance(term, Cost) for term in statement.terms)
         self.result = Split([*statement.unknowns, *levels], statement.kind, private=levels)
         self.result.has_objective = statement.has_objective
         if statement.decisions:
@@ -46,9 +45,8 @@ class _Splitter:
             self.result.unknowns += reduction.unknowns
             terms = reduction.terms
         if statement.has_players:
-            self.result.players = [term for term in terms if isinstance(term, Cost)][
-                :players_stated
-            ]
+            count = sum(isinstance(term, Cost) for term in statement.terms)
+            self.result.players = [term for term in terms if isinstance(term, Cost)][:count]
         self.signs = Signs(terms)
         self._stated = set(self.result.unknowns) - set(levels)
         self._running_sums: dict[Node, Affine] = {}
@@ -62,7 +60,7 @@ class _Splitter:
             self.result.composites += [term, *scope.constraints]
             self.result.unknowns += scope.unknowns
             if scope.unknowns:
-                self.result.added.append((scope.constraints[0], scope.unknowns))
+                self.result.added.append(Added(scope.constraints[0], scope.unknowns))
 
     def _add(self, term: Term) -> None:
         if isinstance(term, Oracle):
@@ -91,7 +89,7 @@ class _Splitter:
             mine = (u for u in read if term.own is None or u in term.own)
             levels = [unknown for unknown in mine if unknown not in self._stated]
             if scope.unknowns or levels:
-                self.result.added.append((term, [*scope.unknowns, *levels]))
+                self.result.added.append(Added(term, scope.unknowns, levels, scope.constraints))
         self.result.private += scope.unknowns if scope.own else []
         self.result.composites += scope.constraints
         for name, nodes in scope.through_cvxpy.items():
@@ -156,7 +154,10 @@ class _Splitter:
         if self.statement.zero_sum and len(self._side_images) < 2:
             private = not any(ownership(tie.expr, scope.own)[1] for tie in scope.constraints)
             self._side_images.append(parted.images if private else {})
-        if len(self.result.values) < max(len(self.result.players), self.statement.has_objective):
+        if isinstance(term, Crowd):
+            each = term.each if self.expand is None else self.expand(term.each)
+            self.result.values.append((each, each))
+        elif len(self.result.values) < max(len(self.result.players), self.statement.has_objective):
             self.result.values.append((expr, parted.smooth + expr.part(parted.closed.__contains__)))
 
     def _share_lifts(self) -> None:

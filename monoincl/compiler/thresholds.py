@@ -11,7 +11,7 @@ from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.derivative import ownership
 from monoincl.graph.nodes import Affine, Node, Unknown, unknowns
-from monoincl.program.statement import Statement
+from monoincl.program.statement import Crowd, Statement
 from monoincl.program.terms import Composite, Conic, Cost, Field, Oracle, Summand, Term
 
 
@@ -79,4 +79,6 @@ def _renamed(
     if not isinstance(term, Cost):
         return dataclasses.replace(term, expr=expr)
     summands = [Summand(label, algebra.substitute(part, images)) for label, part in term.summands]
+    if isinstance(term, Crowd):
+        term = dataclasses.replace(term, each=algebra.replace([term.each], images)[0])
     return dataclasses.replace(term, expr=expr, summands=summands)

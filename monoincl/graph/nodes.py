@@ -50,6 +50,14 @@ class Decision(Unknown):
         self.laws = laws
 
 
+class Rivals(Unknown):
+    """The value of the block `of`, where a player reads entries that others move."""
+
+    def __init__(self, of: Unknown) -> None:
+        super().__init__(of.size, of.name)
+        self.of = of
+
+
 class Given(Node):
     """Stands for values that a pass is to treat as data. It is replaced before any evaluation."""
 

@@ -1,9 +1,21 @@
 """A whole model in terms, as the compiler receives it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from monoincl.graph.nodes import Decision, Draw, Unknown
-from monoincl.program.terms import Tail, Term
+from monoincl.graph.nodes import Affine, Decision, Draw, Unknown
+from monoincl.numerics.matrices import Array
+from monoincl.program.terms import Cost, Tail, Term
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Crowd(Cost):
+    """The sum of the costs of many players of one form. See `graph.personal`."""
+
+    each: Affine  # the costs, one in each row
+    owners: dict[Unknown, Array]  # the member who moves each entry
+    places: Array  # of the members in the user's list of players
+    labels: Sequence[object]  # of their costs
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""Many players of one form, lowered as one tree with a row for each player."""
