@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -101,3 +101,14 @@ class Minimizer:
         if mx.is_dense(array):
             return array.reshape(self.count, self.size).copy()
         return sp.csr_array(array.reshape((self.count, self.size)))
+
+
+def repeated(minimizer: Minimizer, count: int) -> Minimizer:
+    """Of the product of `count` copies of its set, as for the scenarios of a table."""
+
+    def function(costs: Array) -> Matrix:
+        idle = np.ones(minimizer.size)  # a minimizer is never asked about a cost of zero
+        return sp.block_diag([minimizer(c if c.any() else idle) for c in costs.reshape(count, -1)])
+
+    shape, parts = (count * minimizer.size,), count * minimizer.count
+    return replace(minimizer, function=function, shape=shape, axis=None, parts=parts)

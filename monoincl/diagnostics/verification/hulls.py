@@ -37,7 +37,7 @@ class _Probe(NamedTuple):
 
 
 def holds_hulls(model: Model) -> bool:
-    return any(isinstance(constraint, ConvexHull) for constraint in model.constraints)
+    return any(isinstance(node, ConvexHull) for node in model.nodes)
 
 
 def check(
@@ -46,6 +46,9 @@ def check(
     """`verify` checks a problem without hulls, at a dict ``{variable: value}``."""
     if getattr(result, "status", None) == "no_solution":
         note = "CVXPY cannot show that a set known by its minimizer leaves no solution"
+        return Report(False, _ROUTE, notes=[note], conclusive=False)
+    if problem._model.adaptive:
+        note = "adaptive variables cannot be checked beside a set that is known by its minimizer"
         return Report(False, _ROUTE, notes=[note], conclusive=False)
     model, probes = problem._model, _probes(problem, result, answer)
     values = {variable: answer[variable.id] for variable in model.variables}
