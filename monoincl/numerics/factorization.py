@@ -12,12 +12,14 @@ from scipy.sparse.linalg import splu
 from monoincl.numerics import matrices as mx
 from monoincl.numerics import ordering
 from monoincl.numerics.factored import Factored
+from monoincl.numerics.fronts import Fronts
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.numerics.threads import scipy_on_one_thread
 
 Solve = Callable[[Array], Array]
 
 _ALWAYS_DENSE, _LARGEST_DENSE = 160, 6000
+_FRONTAL = 1e7  # the cost from which fronts repay their plan, and the time to compile them
 _FLOP = 0.03  # in BLAS
 
 
@@ -63,6 +65,27 @@ class _Sparse(System):
             return solution
 
         return solve
+
+
+class _Frontal(System):
+    """`plans` holds the latest pattern and its fronts, for the systems that follow."""
+
+    def __init__(self, matrix: Matrix, order: Array, plans: list[tuple[Matrix, Fronts]]) -> None:
+        super().__init__(mx.sparse(matrix))
+        now, self.order = self.matrix, order
+        known = [
+            fronts
+            for old, fronts in plans
+            if np.array_equal(old.indptr, now.indptr) and np.array_equal(old.indices, now.indices)
+        ]
+        rows = np.repeat(np.arange(order.size), np.diff(now.indptr))
+        self.fronts = known[0] if known else Fronts(rows, now.indices, order)
+        plans[:] = [(now.copy(), self.fronts)]
+
+    def factorized(self, diagonal: Array) -> Solve:
+        solve = self.fronts.factorized(self.matrix.data, diagonal)
+        # SuperLU takes another pivot in the place of one that is exactly zero.
+        return solve or _Sparse(self.matrix, self.order).factorized(diagonal)
 
 
 class _Reduced(System):
@@ -133,6 +156,7 @@ class Factorizer:
         self._size = size = pattern.shape[0]
         self.cost, self.fill = _dense_cost(size), float(size**2)
         self._plan: Callable[[Matrix], System] = System
+        self._repeated: Callable[[Matrix], System] | None = None
         if size <= _ALWAYS_DENSE:
             return
         graph = ordering.graph_of(pattern)
@@ -163,17 +187,23 @@ class Factorizer:
         if counts.sum() < ordering.LARGEST_FILL and cost < self.cost:
             self.cost, self.fill = cost, 2 * counts.sum()
             self._plan = partial(_Sparse, order=order)
+            # A single factorization does not repay the plan of its fronts.
+            self._repeated = partial(_Frontal, order=order, plans=[]) if cost > _FRONTAL else None
 
-    def prepared(self, matrix: Matrix) -> System:
+    def prepared(self, matrix: Matrix, *, once: bool = False) -> System:
         whole = _explicit(matrix)
-        system = self._plan(whole) if whole.shape[0] == self._size else None
+
+        def planned() -> System:
+            return (self._plan if once else self._repeated or self._plan)(whole)
+
+        system = planned() if whole.shape[0] == self._size else None
         if system is None or isinstance(system, _Reduced) and not system.fits:
             vars(self).update(vars(Factorizer(matrix)))
-            system = self._plan(whole)
+            system = planned()
         return system if whole is matrix else _Bordered(matrix, system)
 
     def __call__(self, matrix: Matrix) -> Solve:
-        return self.prepared(matrix).factorized(np.zeros(matrix.shape[0]))
+        return self.prepared(matrix, once=True).factorized(np.zeros(matrix.shape[0]))
 
 
 def refined(solve: Solve, product: Callable[[Array], Array], right: Array) -> Array:

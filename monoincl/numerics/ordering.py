@@ -37,7 +37,7 @@ def independent_set(graph: Matrix, allowed: Array) -> Array:
     order = np.argsort(degrees_of(graph), kind="stable")
     order = order[allowed[order]]
     if not mx.is_dense(graph):
-        return _independent(*_structure(graph), order)
+        return _independent(*structure(graph), order)
     chosen, blocked = np.zeros((2, allowed.size), dtype=bool)
     for node in order:
         if not blocked[node]:
@@ -58,16 +58,19 @@ def minimum_degree(graph: sp.csr_array) -> Array:
         # SciPy offers its ordering only with a factorization; this one drops every entry.
         found = spilu(block, drop_tol=0.5, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **NO_PIVOTING)
         rest = rest[np.argsort(found.perm_c)]
-    order = np.concatenate([rest, np.flatnonzero(crowded)])
-    return order[_postorder(*_structure(graph[order][:, order]))]
+    return postordered(graph, np.concatenate([rest, np.flatnonzero(crowded)]))
+
+
+def postordered(graph: sp.csr_array, order: Array) -> Array:
+    return order[_postorder(*structure(graph[order][:, order]))]
 
 
 def column_counts(graph: sp.csr_array, order: Array) -> Array:
     """The entries in each column of the factor. Counting stops past `LARGEST_FILL`."""
-    return _column_counts(*_structure(graph[order][:, order]))
+    return elimination_tree(*structure(graph[order][:, order]), LARGEST_FILL)[1]
 
 
-def _structure(graph: sp.csr_array) -> tuple[Array, Array]:
+def structure(graph: sp.csr_array) -> tuple[Array, Array]:
     return graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
 
 
@@ -106,8 +109,8 @@ def _postorder(starts: Array, indices: Array) -> Array:
 
 
 @jit
-def _column_counts(starts: Array, indices: Array) -> Array:
-    """By walking the elimination tree."""
+def elimination_tree(starts: Array, indices: Array, most: int) -> tuple[Array, Array]:
+    """Each column's parent, or -1, and its entries in the factor. It stops past `most` of them."""
     size = starts.size - 1
     parent, visited, counts = np.full(size, -1), np.full(size, -1), np.ones(size)
     total = 0
@@ -121,6 +124,6 @@ def _column_counts(starts: Array, indices: Array) -> Array:
                 if parent[node] < 0:
                     parent[node] = row
                 node = parent[node]
-        if total > LARGEST_FILL:
+        if total > most:
             break
-    return counts
+    return parent, counts
