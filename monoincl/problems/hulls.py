@@ -22,6 +22,6 @@ def saved_parts(compiled: CompiledProgram, answer: Answer, status: str) -> dict[
             hull.require_admitted(-answer.element[at])
         # A hull that applies draw by draw has a minimizer of its own, and no one set of parts.
         if hull.minimizer in stated and (parts := stated[hull.minimizer].parts) is not None:
-            values[parts.id] = hull.parts(answer.point[at]).reshape(parts.shape)
+            values[parts.id] = hull.at(answer.point[at]).parts().reshape(parts.shape)
             parts.save_value(None if status == "no_solution" else values[parts.id].copy())
     return values

@@ -137,11 +137,12 @@ class Hull(Resolvent):
         basis = scipy.linalg.orth((mx.dense(edges[np.flatnonzero(known.weights)]) / root).T)
         return (root[:, None] * basis) @ (basis.T / root)
 
-    def parts(self, point: Array) -> Array:
-        """A point of each set, such that they add up to `point`."""
-        if self.found is not None and np.array_equal(self.found.point, point):
-            return self.found.parts()
-        return self.nearest(point, np.ones(self.size)).parts()
+    def at(self, point: Array) -> Combination:
+        """A point of the set, as a combination."""
+        for known in (self.found, self._projected):
+            if known is not None and np.array_equal(known.point, point):
+                return known
+        return self.nearest(point, np.ones(self.size))
 
 
 def hulls_in(resolvent: BlockResolvent) -> list[tuple[Array, Hull]]:

@@ -102,7 +102,7 @@ def _probes(problem: Any, result: Any, answer: Values) -> dict[int, _Probe]:
 
 
 def _probe(hull: Hull, x: Array, cost: Array) -> _Probe:
-    minimizer, mixture = hull.minimizer, hull.nearest(x, np.ones(x.size))
+    minimizer, mixture = hull.minimizer, hull.at(x)
     shares = np.maximum(mixture.weights, 0.0)
     shares /= np.bincount(mixture.owners, shares)[mixture.owners]
     miss, size = shares @ mixture.points - x, np.ptp([x, *hull.ends], axis=0).max() or 1.0

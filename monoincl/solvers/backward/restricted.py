@@ -43,7 +43,7 @@ def reweighted(known: list[Combination], weights: Array) -> list[Combination]:
     return [each.weighted(part) for each, part in zip(known, parts, strict=True)]
 
 
-def _other_blocks(T: BlockResolvent, places: Array) -> list[Block]:
+def other_blocks(T: BlockResolvent, places: Array) -> list[Block]:
     """Coordinate i moves to ``places[i]``."""
     boxed = np.flatnonzero(T.in_box)
     blocks: list[Block] = [
@@ -63,7 +63,7 @@ class Boxed:
         self.V, self.jacobian = model.V, model.jacobian
         self.magnitude, self.evaluation_cost = model.magnitude, model.evaluation_cost
         box = inside, Box(np.min(points, axis=0)[inside], np.max(points, axis=0)[inside])
-        self.T = BlockResolvent([box, *_other_blocks(model.T, np.arange(model.size))], model.size)
+        self.T = BlockResolvent([box, *other_blocks(model.T, np.arange(model.size))], model.size)
 
 
 def within_known_points(model: Exact, point: Array) -> Exact:
@@ -104,7 +104,7 @@ class Restricted:
         places[outside] = others[0]
         shares = CutBox(sizes, ones, levels, levels > 0, 0 * ones, np.inf * ones)
         self.T = BlockResolvent(
-            [(np.arange(count), shares), *_other_blocks(model.T, places)], self.size
+            [(np.arange(count), shares), *other_blocks(model.T, places)], self.size
         )
 
     def reduced(self, point: Array) -> Array:
