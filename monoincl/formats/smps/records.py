@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from monoincl.errors import ModelError
 from monoincl.formats import text
@@ -15,6 +15,8 @@ Parsed = TypeVar("Parsed")
 # The columns of the six fields in the fixed format, whose names may hold blanks.
 _FIXED = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _GAPS = re.compile(r" .. .{8}  .{8}  .{12}   .{8}  .{12}")
+# Fortran writes 1.5D+02.
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
 _REFUSED = (
     *("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "INDICATORS", "ARCS"),
     *("NODES", "SIMPLE", "ROBUST", "PLINQUAD", "CHANCE", "ICC", "DISTRIB"),
@@ -24,8 +26,7 @@ _SET_NAMES = ("RHS", "RANGES", "BOUNDS")
 _NO_LIMIT = 1e30
 
 
-@dataclass(frozen=True)
-class Record:
+class Record(NamedTuple):
     path: Path
     line: int
     fields: list[str]
@@ -40,11 +41,11 @@ class Record:
             raise self.fault(f"expected {layout}, but found `{' '.join(self.fields)}`")
 
     def number(self, position: int) -> float:
-        # Fortran writes 1.5D+02.
-        written = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", self.fields[position])
-        if not text.PLAIN_NUMBER.fullmatch(written) or not math.isfinite(float(written)):
-            raise self.fault(f"`{self.fields[position]}` is not a number such as 1234.5")
-        return float(written)
+        written = self.fields[position]
+        value = float(written.lower().replace("d", "e")) if _NUMBER.fullmatch(written) else math.nan
+        if not math.isfinite(value):
+            raise self.fault(f"`{written}` is not a number such as 1234.5")
+        return value
 
     def limit(self, position: int) -> float:
         spelled = self.fields[position].lstrip("+-").lower() in ("inf", "infinity")
@@ -88,20 +89,20 @@ def _sections(
     for number, line in lines:
         if line.startswith("*") or line.lstrip().startswith("* "):
             continue
-        header = Record(path, number, line.split())
-        word, count = header.fields[0].upper(), len(header.fields)
+        words = line.split()
+        word, count = words[0].upper(), len(words)
         # A record starts with a blank. Where its writer left that out, its length tells.
         heads = count == 1 or not line[0].isspace() and (count == 2 or word not in _SET_NAMES)
         if heads and word == "ENDATA":
             return sections
         if heads and word in known:
-            sections.append(Section(header))
+            sections.append(Section(Record(path, number, words)))
         elif heads and word in _REFUSED and not line[0].isspace():
-            raise header.fault(
+            raise Record(path, number, words).fault(
                 f"the section {word} is not supported. This file may hold {', '.join(known)}"
             )
         elif not sections:
-            raise header.fault(
+            raise Record(path, number, words).fault(
                 f"expected one of {', '.join(known)}, but found `{line.strip()[:40]}`"
             )
         else:

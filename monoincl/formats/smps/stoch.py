@@ -187,5 +187,6 @@ class _Reader:
         return [Place("entry", core.row(record, at), core.column(record, 0))]
 
     def _applied(self, place: Place, value: float) -> float:
-        usual = self.core[place]
-        return {"REPLACE": value, "ADD": usual + value, "MULTIPLY": usual * value}[self.rule]
+        if self.rule == "REPLACE":
+            return value
+        return self.core[place] + value if self.rule == "ADD" else self.core[place] * value

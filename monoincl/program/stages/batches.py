@@ -23,7 +23,7 @@ from monoincl.program.stages.solutions import Solutions, Status
 from monoincl.program.stages.tableaus import Tableaus
 
 # Setting up a chunk costs a few solves, and a batch should have enough chunks to share out.
-_SMALLEST_CHUNK, _LARGEST_CHUNK, _CHUNKS = 16, 128, 16
+_SMALLEST_CHUNK, _LARGEST_CHUNK, _CHUNKS = 12, 128, 16
 # A first stage is feasible only to rounding, so θ may miss by this share of its size.
 _ROUNDING = 1e-7
 _KEPT_SCALINGS = 8

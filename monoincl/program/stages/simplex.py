@@ -18,24 +18,30 @@ _STATUSES = {
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
 }
+_KINDS = {int(kind): kind for kind in highspy.HighsBasisStatus.__members__.values()}
 
 
 class Basis:
-    """HiGHS's basis, in a form that can travel to another process."""
+    """HiGHS's basis. It travels as bytes, which only the process that solves from it converts."""
 
-    __slots__ = ("held",)
+    __slots__ = ("_held",)
 
     def __init__(self, held: Any) -> None:
-        self.held = held
+        self._held = held
 
-    def __getstate__(self) -> list[bytes]:
-        return [bytes(map(int, part)) for part in (self.held.col_status, self.held.row_status)]
+    def __reduce__(self) -> tuple[Any, ...]:
+        held = self._held
+        if not isinstance(held, tuple):
+            held = tuple(bytes(map(int, part)) for part in (held.col_status, held.row_status))
+        return Basis, (held,)
 
-    def __setstate__(self, state: list[bytes]) -> None:
-        kinds = {int(kind): kind for kind in highspy.HighsBasisStatus.__members__.values()}
-        self.held = highspy.HighsBasis()
-        self.held.col_status, self.held.row_status = ([kinds[k] for k in part] for part in state)
-        self.held.valid, self.held.alien = True, False
+    def for_highs(self) -> Any:
+        if not isinstance(self._held, tuple):
+            return self._held
+        basis = highspy.HighsBasis()
+        basis.col_status, basis.row_status = ([_KINDS[k] for k in part] for part in self._held)
+        basis.valid, basis.alien = True, False
+        return basis
 
 
 class Simplex:
@@ -91,7 +97,7 @@ class Simplex:
             for place, entry in zip(places, entries[index], strict=True):
                 solver.changeCoeff(*place, entry)
             if start is not None:
-                solver.setBasis(start.held)
+                solver.setBasis(start.for_highs())
             found.status[index] = status = _STATUSES.get(highs.run(solver), Status.FAILED)
             if status != Status.SOLVED:
                 continue

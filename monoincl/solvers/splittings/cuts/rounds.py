@@ -30,7 +30,7 @@ from monoincl.solvers.splittings.cuts.source import Source
 from monoincl.solvers.stopping.existence import Evidence, Refuted
 
 # The fewest draws of a round, and the factor by which rounds grow until they are large enough.
-_FIRST_ROUND, _GROWTH = 32, 4
+_FIRST_ROUND, _GROWTH = 8, 4
 # Work, in nanoseconds. A pass below the first costs less than the master problem beside it. One
 # below the second is so cheap that the sample may be larger, and solved finer, than `tol` needs.
 _NEGLIGIBLE_PASS, _CHEAP_PASS = 3e6, 3e7
@@ -38,8 +38,9 @@ _WORK_PER_FLOAT = 15
 _MOST_FLOATS = 20_000_000  # of a sample's draws
 # A sample's minimum is needed to this share of its sampling error, and to the second if cheap.
 _COARSE, _FINE = 0.1, 1e-3
-# More groups save passes, and make the master problem dearer.
-_GROUPS_PER_ENTRY, _MOST_GROUPS, _MOST_CONVEX_GROUPS = 2, 128, 32
+# A pass has this work for each group and entry of a linear master, and this many times as much for
+# any other. Up to some groups, two for each entry pay even where a pass is cheap.
+_MASTER_WORK, _CONVEX_MASTER, _SOME_GROUPS, _MOST_GROUPS = 2.5e4, 20, 64, 1024
 # Infeasible draws are sought among this many times the sample.
 _SCREENED = 32
 
@@ -75,14 +76,15 @@ class Cuts(Splitting):
     def _table(self) -> Iterator[Step]:
         assert self.parts.scenarios is not None
         (draws, weights), point = self.parts.scenarios, self.start
-        count = self._size_for(_NEGLIGIBLE_PASS)
-        while count * _GROWTH <= weights.size:
+        counts = [weights.size]
+        while counts[-1] >= _GROWTH * self._size_for(_NEGLIGIBLE_PASS):
+            counts.append(counts[-1] // _GROWTH // REPLICATES * REPLICATES)
+        for count in reversed(counts[1:]):
             search = self._search(self._source.replicates(count))
             with contextlib.suppress(NoMinimum):
                 yield from self._opened(search, [point])
                 yield from self._minimize(search, partial(self._accuracy, search, None))
                 point = _incumbent(search).seen.point
-            count *= _GROWTH
         search, tol = self._search(draws, weights), self.run.tol
         yield from self._opened(search, [point])
         share = tol * (_FINE if self._is_cheap(search) else _COARSE)
@@ -193,13 +195,18 @@ class Cuts(Splitting):
 
     def _search(self, draws: Draws, weights: Array | None = None, radius: float = 0.0) -> BoxStep:
         self.batch = count = len(draws[self.parts.laws[0]][0])
-        most = (_MOST_GROUPS if self._linear else _MOST_CONVEX_GROUPS) // (
-            1 + self.parts.duals.size
-        )
-        groups = max(min(_GROUPS_PER_ENTRY * self.parts.reads.size + REPLICATES, most), 1)
         weights = np.full(count, 1 / count) if weights is None else weights
-        sample = Sample(self.parts, self._solvers, draws, weights, groups)
+        sample = Sample(self.parts, self._solvers, draws, weights, self._groups(count))
         return BoxStep(sample, self._feasibility, self._master, radius or self.length)
+
+    def _groups(self, count: int) -> int:
+        """More groups save passes. The master problem should still cost less than a pass."""
+        entries, functions = self.parts.reads.size + 1, 1 + self.parts.duals.size
+        work = _MASTER_WORK * (1 if self._linear else _CONVEX_MASTER)
+        groups = max(
+            count * self._draw_cost / (work * entries), min(2 * entries, _SOME_GROUPS), REPLICATES
+        )
+        return max(int(min(groups, _MOST_GROUPS) / functions), 1)
 
     def _master(self, seen: Evaluation | None, weights: Array) -> Master:
         given = (
