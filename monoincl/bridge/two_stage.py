@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from monoincl.bridge import curvature, parametric, trees
 from monoincl.bridge.extensions import Expectation, OptimalValue, TailMean
+from monoincl.bridge.hulls import refuse_hulls
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
 from monoincl.program.second_stage import SecondStage
@@ -33,6 +34,7 @@ def optimal_value(
                 "stage, use a decision rule: write its decisions as an affine function of the "
                 "draws seen by then, whose coefficients are first-stage variables."
             )
+    refuse_hulls(constraints, "a second stage cannot hold it. Use mi.Adaptive over a table")
     jointly_convex = cost.is_convex() and all(constraint.is_dcp() for constraint in constraints)
     own_ids = {variable.id for variable in own}
     if smoothing:
