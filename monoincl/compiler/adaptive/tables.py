@@ -17,6 +17,8 @@ from monoincl.graph.nodes import Affine, Decision, Draw, Kernel, Node, Unknown
 from monoincl.numerics.matrices import Array
 from monoincl.program.terms import Composite, Conic, Cost, Field, Summand, Term
 from monoincl.resolvents.calculus import join
+from monoincl.resolvents.hull import Hull
+from monoincl.resolvents.minimizer import repeated
 
 
 def written_out(
@@ -62,6 +64,9 @@ class _Writer(Expansion):
         term = dataclasses.replace(term, expr=self(term.expr), own=self._own(term.own))
         if not term.expr.laws:
             return [term]
+        if isinstance(term, Composite) and isinstance(term.resolvent, Hull):
+            hull = Hull(repeated(term.resolvent.minimizer, self._all.count))
+            return [dataclasses.replace(term, expr=self._all.copies(term.expr), resolvent=hull)]
         if isinstance(term, Conic) or not term.resolvent.joins or not term.is_set:
             raise ModelError(
                 f"`{term.label}` cannot apply draw by draw. Write it with <=, >= or ==."
