@@ -78,7 +78,8 @@ def eliminated(
         at = np.flatnonzero(pushed)
         force = algebra.mean(algebra.take(forces, at))
         now.append(Field(algebra.take(whole, at), force, _EACH_DRAW))
-    return Reduction([*map(_of_first_stage, now)], stages.added, draws, draw.reader)
+    how = f"solved for in each draw, as a complementarity problem of {draw.size:,} entries"
+    return Reduction([*map(_of_first_stage, now)], stages.added, draws, draw.reader, how)
 
 
 def _tangent(slopes: Affine, whole: Affine, own: mx.Array) -> Affine:

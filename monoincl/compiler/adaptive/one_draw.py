@@ -77,6 +77,7 @@ class OneDraw:
             rows = algebra.stack([rows, -algebra.transform(shape.rows, whole) + shape.offset])
         start = self._first.size
         self._rows = algebra.take(rows, np.arange(start, rows.size))
+        self.size = self._rows.size
         self._forces = algebra.take(rows, np.arange(start))
         self._values = algebra.replace(values, self._images)
         self.pushed = _written(self._forces)

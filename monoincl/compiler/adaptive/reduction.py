@@ -28,6 +28,7 @@ class Reduction:
     unknowns: list[Unknown]
     draws: list[Draw]
     reader: Callable[[Solution, Affine | object], Kernel]
+    how: str  # for `explain`
 
 
 def adaptive_nodes(roots: list[Affine]) -> set[Node]:

@@ -26,7 +26,8 @@ def written_out(
 ) -> Reduction:
     writer = _Writer(decisions, draws, memory)
     written = [new for term in terms for new in writer.written(term)]
-    return Reduction(written, list(writer.copies.values()), draws, writer.reader)
+    how = f"written out over {writer.scenarios(decisions[0].laws).count:,} scenarios"
+    return Reduction(written, list(writer.copies.values()), draws, writer.reader, how)
 
 
 class _WithDecisions(Scenarios):
