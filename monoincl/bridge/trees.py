@@ -124,15 +124,20 @@ def copy_with(node: Any, args: list[Any]) -> Any:
 def rebuild(root: Any, rule: Callable[[Any, list[Any]], Any]) -> Any:
     """A copy of an expression or constraint. `rule` gets a node and its new arguments, and
     returns the node's replacement, or None to keep its kind."""
+    return rebuild_all([root], rule)[id(root)]
+
+
+def rebuild_all(roots: Iterable[Any], rule: Callable[[Any, list[Any]], Any]) -> dict[int, Any]:
+    """As `rebuild`, by the `id` of every node. What the roots share stays shared."""
     images: dict[int, Any] = {}
-    for node in bottom_up([root]):
+    for node in bottom_up(roots):
         if is_sealed(node):
             images[id(node)] = node
             continue
         args = [images[id(arg)] for arg in node.args]
         image = rule(node, args)
         images[id(node)] = copy_with(node, args) if image is None else image
-    return images[id(root)]
+    return images
 
 
 def substitute(root: Any, images: dict[int, Any]) -> Any:

@@ -1,11 +1,12 @@
 """Plots of convergence. Matplotlib is imported on use."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from monoincl.numerics.matrices import Array
+from monoincl.solvers.answer import Leg
 
 _TITLES = {"iteration": "Iterations", "samples": "Draws", "seconds": "Time (s)"}
 # Okabe and Ito's colors, and dashes too, so that curves stay apart in grey print.
@@ -14,6 +15,60 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
 # Positions along the axis, the middle curve, and the two edges of its band.
 Band = tuple[Array, Array, Array, Array]
+
+
+def history(
+    columns: Mapping[str, Array], legs: Sequence[Leg], tol: float, sense: int, against: str, ax: Any
+) -> Any:
+    """A solve's residual, its value with the regret, and where its route changed.
+
+    The optimum lies on the side of the value that `sense` gives, or on either if that is 0.
+    """
+    known = {name: np.isfinite(columns[name]).any() for name in ("value", "regret")}
+    below = None
+    if ax is None and any(known.values()):
+        figure = _pyplot().figure(figsize=(5.0, 5.0), dpi=150, layout="constrained")
+        ax, below = figure.subplots(2, sharex=True)
+    ax = residual_history(columns, tol, against, ax)
+    _mark_legs(ax, legs, against)
+    if below is not None:
+        _finish(below, against, np.zeros(0), "", logarithmic=False)
+        ax.set_xlabel("")
+    if any(known.values()):
+        _value_history(below or _twin(ax), columns, sense, against)
+    return ax
+
+
+def _value_history(ax: Any, columns: Mapping[str, Array], sense: int, against: str) -> None:
+    along, value, regret = (columns[name] for name in (against, "value", "regret"))
+    style = {"color": "0.25", "linewidth": 1.0, "marker": "." if along.size <= 25 else ""}
+    if not np.isfinite(value).any():
+        ax.plot(along, regret, gid="regret", **style)
+        ax.set(ylabel="Regret", yscale="log" if (regret > 0).any() else "linear")
+        return
+    low, high = value - regret * (sense >= 0), value + regret * (sense <= 0)
+    ax.plot(along, value, gid="value", **style)
+    # The limits follow the values alone, since an early regret may dwarf them.
+    ax.set(ylabel="Value, and its regret", ylim=ax.get_ylim())
+    ax.fill_between(along, low, high, color="0.25", alpha=0.18, linewidth=0, gid="regret")
+
+
+def _twin(ax: Any) -> Any:
+    """A second scale on the user's axes, which several solves share."""
+    twins = [each for each in ax.get_shared_x_axes().get_siblings(ax) if each.get_gid() == "value"]
+    twin = next((t for t in twins if t.bbox.bounds == ax.bbox.bounds), None) or ax.twinx()
+    twin.set_gid("value")
+    ax.figure.sca(ax)  # so that pyplot's next call still draws on the user's axes
+    return twin
+
+
+def _mark_legs(ax: Any, legs: Sequence[Leg], against: str) -> None:
+    spent = [getattr(leg, "iterations" if against == "iteration" else against) for leg in legs]
+    height = ax.get_xaxis_transform()
+    for start, leg in zip(np.cumsum(spent), legs[1:], strict=False):
+        ax.vlines(start, 0, 1, transform=height, color="0.6", linewidth=0.8, gid="route")
+        look = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "x-small", "color": "0.3"}
+        ax.text(start, 0.98, leg.name, transform=height, clip_on=True, parse_math=False, **look)
 
 
 def residual_history(history: Mapping[str, Array], tol: float, against: str, ax: Any = None) -> Any:
@@ -57,11 +112,15 @@ def _style(index: int) -> dict[str, Any]:
 def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
+    return _pyplot().subplots(figsize=(5.0, 3.4), dpi=150, layout="constrained")[1]
+
+
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(figsize=(5.0, 3.4), dpi=150, layout="constrained")[1]
+    return pyplot
 
 
 def _finish(ax: Any, against: str, along: Array, title: str, *, logarithmic: bool) -> None:

@@ -40,10 +40,14 @@ class Batch:
 
 
 class Batcher:
-    """`work` measures what one draw adds to a CVXPY problem, in entries."""
+    """`work` measures what one draw adds to a CVXPY problem, in entries.
 
-    def __init__(self, count: int) -> None:
+    Parameters count as their present values, unless it `keeps_parameters`.
+    """
+
+    def __init__(self, count: int, *, keeps_parameters: bool = False) -> None:
         self.count, self.work, self._constants = count, 0, Point({})
+        self._keeps_parameters = keeps_parameters
 
     def __call__(self, root: Expression, leaves: dict[int, Any]) -> Expression:
         """`root` on every draw, flat. `leaves` holds a `Batch` or an expression, by `id`."""
@@ -75,7 +79,9 @@ class Batcher:
         return self._draw_by_draw(node, args) if entries is None else entries
 
     def _is_fixed(self, image: Any) -> bool:
-        return not isinstance(image, Batch) and not image.variables()
+        if isinstance(image, Batch) or image.variables():
+            return False
+        return not (self._keeps_parameters and image.parameters())
 
     def _mapped(self, image: Any, matrix: Any) -> Any:
         """`matrix` times each draw's entries."""
@@ -100,7 +106,7 @@ class Batcher:
             for image, arg in zip(args, node.args, strict=True)
         ]
         atom = node.copy([_expression(entries) for entries in flat])
-        return atom if atom.variables() else numeric(atom, flat)
+        return numeric(atom, flat) if self._is_fixed(atom) else atom
 
     def _product(self, node: Expression, args: list[Any]) -> Any:
         left, right = node.args
@@ -163,7 +169,7 @@ class Batcher:
             reduced = cp.square(_rows(flat, self.count) @ basis) @ weights
         else:
             return None
-        return reduced if reduced.variables() else self._constants(reduced)
+        return self._constants(reduced) if self._is_fixed(reduced) else reduced
 
     def _draw_by_draw(self, node: Expression, args: list[Any]) -> Any:
         columns = [self._each(image, arg) for image, arg in zip(args, node.args, strict=True)]
@@ -211,14 +217,17 @@ class Batcher:
             leaves[id(variable)] = Batch(entries)
             constraints += limits
         for constraint in problem.constraints:
-            kind = type(constraint).__name__
-            if kind in ("Equality", "Inequality"):
-                rows = self(constraint.expr, leaves)
-                constraints.append(rows == 0 if kind == "Equality" else rows <= 0)
-            else:
-                columns = [self._each(Batch(self(arg, leaves)), arg) for arg in constraint.args]
-                constraints += [copied(constraint, draw) for draw in zip(*columns, strict=True)]
+            constraints += self.in_every_draw(constraint, leaves)
         return self(problem.objective.expr, leaves), constraints
+
+    def in_every_draw(self, constraint: Any, leaves: dict[int, Any]) -> list[Any]:
+        kind = type(constraint).__name__
+        if kind == "Equality":
+            return [self(constraint.expr, leaves) == 0]
+        if kind == "Inequality":
+            return [self(constraint.expr, leaves) <= 0]
+        columns = [self._each(Batch(self(arg, leaves)), arg) for arg in constraint.args]
+        return [copied(constraint, draw) for draw in zip(*columns, strict=True)]
 
 
 def _places(expr: Expression) -> Array:

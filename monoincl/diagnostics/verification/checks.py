@@ -1,6 +1,5 @@
 """The checks of an answer, and how large each figure may be."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from monoincl.atoms.model import Model
 from monoincl.bridge.reference.values import NoReference, Point
+from monoincl.diagnostics import plans
 from monoincl.diagnostics.verification import far_moves, hulls, multipliers, sampled, wording
 from monoincl.diagnostics.verification.instance import Instance
 from monoincl.diagnostics.verification.lengths import Values, size_of
@@ -16,7 +16,6 @@ from monoincl.diagnostics.verification.report import Check, Report
 from monoincl.diagnostics.verification.responses import Responses
 from monoincl.diagnostics.verification.scales import Scales
 from monoincl.errors import ModelError, checked_number
-from monoincl.graph.laws import real_array
 
 _EXACT_TOL, _SAMPLED_TOL = 1e-6, 2e-3
 _PILOT_DRAWS, _FEWEST_SAMPLES = 48, 80
@@ -53,13 +52,20 @@ def verify(
     if seed is not None:
         seed = int(checked_number("seed", seed, whole=True))
     claims_none = getattr(result, "status", None) == "no_solution"
-    answer = _origin(model) if claims_none else _answer(model, result)
+    answer = (
+        _origin(model)
+        if claims_none
+        else plans.values_of(model, result, "The second argument of mi.verify")
+    )
     problem.compile()  # for its errors, which name a model's mistakes
     # A stream apart from the solve's, so that the same seed still gives unseen draws.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**32 - 2,)))
     route = wording.route(model)
     if not all(np.isfinite(value).all() for value in answer.values()):
         return Report(False, route, notes=["the answer is not finite"])
+    if model.adaptive:
+        note = "adaptive variables that are not a program's second stage have no form in CVXPY"
+        return Report(False, route, notes=[note], conclusive=False)
     if hulls.holds_hulls(model):
         plain = partial(verify, tol=tol, samples=samples, seed=seed)
         return hulls.check(problem, result, answer, tol or _EXACT_TOL, plain)
@@ -163,25 +169,3 @@ def _report(route: str, checks: dict[str, Check], notes: list[str]) -> Report:
 
 def _origin(model: Model) -> Values:
     return {variable.id: np.zeros(variable.shape) for variable in model.variables}
-
-
-def _answer(model: Model, result: Any) -> Values:
-    if hasattr(result, "status") and hasattr(result, "stderr"):
-        return {v.id: np.asarray(result[v], dtype=float) for v in model.variables}
-    if not isinstance(result, Mapping):
-        raise ModelError(
-            "The second argument of mi.verify must be a Result or a dict {variable: value}, not a "
-            f"{type(result).__name__}."
-        )
-    given = {key.id: value for key, value in result.items() if isinstance(key, cp.Variable)}
-    answer = {}
-    for variable in model.variables:
-        if variable.id not in given:
-            raise ModelError(f"The answer has no value for `{variable.name()}`. Give every one.")
-        value = real_array(given[variable.id], f"The value of `{variable.name()}`")
-        if value.shape != variable.shape and value.size != 1:
-            raise ModelError(
-                f"The value of `{variable.name()}` has shape {value.shape}, not {variable.shape}."
-            )
-        answer[variable.id] = np.resize(value, variable.shape)
-    return answer

@@ -32,7 +32,7 @@ def corrected(
         sums, count = [old + new for old, new in zip(sums, readings, strict=True)], count + 1
     # In the order in which `_readings` lists them.
     changes = iter([total / count - reading for total, reading in zip(sums, own, strict=True)])
-    costs = []
+    costs: list[Cost] = []
     for cost in _with_payments(small, prices):
         slopes = [(variable, next(changes)) for variable in _read_by(small, cost)]
         tilts = [cp.sum(cp.multiply(slope, v - answer[v.id])) for v, slope in slopes]
