@@ -24,7 +24,9 @@ class Player:
 
     def __init__(self, x: Any, cost: Any, constraints: Any = ()) -> None:
         self.variables = _targets(x, "A player")
-        self.cost = operators.as_cost(cost, "A player's cost")
+        # The game walks all costs at once. Each player would walk a shared total again.
+        is_scalar = isinstance(cost, cp.Expression) and cost.size == 1
+        self.cost = cost if is_scalar else operators.as_cost(cost, "A player's cost")
         self.constraints = flatten(constraints)
 
     def _pieces(self) -> list[Piece]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from monoincl.atoms.model import Model
 from monoincl.bridge import trees
+from monoincl.bridge.affine_atoms import sources
 from monoincl.bridge.reference.values import Point, entries_named, masks_of
 from monoincl.bridge.trees import Expression, Label
 from monoincl.errors import ModelError
@@ -25,7 +26,7 @@ def require_one_owner_each(
     variables = [*model.variables, *model.adaptive]
     counts = {variable.id: np.zeros(variable.shape) for variable in variables}
     for targets in owners:
-        for variable, places in entries_named(targets).items():
+        for variable, places in _named(targets).items():
             counts[variable.id].flat[places] += 1
     for price in prices:
         for variable, places in entries_named([price]).items():
@@ -47,6 +48,15 @@ def require_one_owner_each(
                 f"`{name}` is owned by {fault}. Give each entry to exactly one {role}, or make it "
                 "a constant." + hint * (role == "player" and not count[first])
             )
+
+
+def _named(targets: list[Expression]) -> dict[cp.Variable, Array | slice]:
+    """As `entries_named`, with a short way for what thousands of players may each have."""
+    whole = targets[0].args[0] if type(targets[0]).__name__ == "index" else targets[0]
+    is_plain = isinstance(whole, cp.Variable) and not (whole.ndim == 2 and whole.is_symmetric())
+    if len(targets) > 1 or not is_plain:
+        return dict(entries_named(targets))
+    return {whole: slice(None) if whole is targets[0] else sources(targets[0])}
 
 
 def require_uncoupled(constraints: list[Any], sides: list[list[Expression]]) -> None:

@@ -1,6 +1,7 @@
 """Which trees differ only in their data, their variables and the entries that they index."""
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -20,19 +21,30 @@ def forms(nodes: Sequence[Any]) -> dict[int, int]:
     curved: set[int] = set()
     for node in nodes:
         kind, args = type(node), trees.children(node)
-        key: tuple[Any, ...] = kind, *[found[id(arg)] for arg in args]
-        if not isinstance(node, cp.Constraint):
-            key += (node.shape,)
-            below = bool(curved) and any(id(arg) in curved for arg in args)
-            bends = bool(args) and "AffAtom" not in trees.kinds(node)
-            if args and kind.__name__ not in REARRANGING:
+        is_atom, bends, has_settings, is_plain = _facts(kind)
+        key: tuple[Any, ...] = kind, node.shape, *[found[id(arg)] for arg in args]
+        if is_atom:
+            straight = [arg for arg in args if id(arg) not in curved]
+            below = len(straight) < len(args)
+            if has_settings:
                 key += (_plain(node.get_data()),)
-            if bends or below and kind.__name__ not in _PLAIN:
-                key += node.is_convex(), node.is_concave(), _base_is_signed(node, below)
+            if bends and (below or len(args) > 1 and args[1].ndim == 2):
+                key += node.is_convex(), node.is_concave()
+            if bends:
+                key += (_base_is_signed(node, below),)
+            elif below and not is_plain:
+                key += tuple((arg.is_nonneg(), arg.is_nonpos()) for arg in straight)
             if bends or below:
                 curved.add(id(node))
         found[id(node)] = numbers.setdefault(key, len(numbers))
     return found
+
+
+@cache
+def _facts(kind: type) -> tuple[bool, bool, bool, bool]:
+    """Whether it is an atom, is not affine, has settings that matter, and is among `_PLAIN`."""
+    names = {base.__name__ for base in kind.__mro__}
+    return "Atom" in names, "AffAtom" not in names, not names & REARRANGING, bool(names & _PLAIN)
 
 
 def _base_is_signed(node: Any, below: bool) -> bool:
