@@ -11,6 +11,7 @@ from monoincl.atoms.model import Model
 from monoincl.bridge.extensions import OptimalValue, RandomLeaf
 from monoincl.compiler.assembly import Assembly
 from monoincl.graph import algebra, derivative
+from monoincl.graph.elementwise import Elementwise
 from monoincl.graph.expansion import Expansion, Scenarios, is_finite_sum
 from monoincl.graph.laws import Law, TableLaw
 from monoincl.graph.nodes import Affine, Atom, Draw, Node, reachable
@@ -114,6 +115,8 @@ def _decomposed(assembly: Assembly) -> Decomposition | None:
     cost = sum((each.expr for each in assembly._parts.costs), Affine.constant(0.0))
     rows = algebra.stack([cost, *(algebra.take(dual.term.expr, dual.rows) for dual in sampled)])
     functions = algebra.integrand(rows).part(lambda node: node.laws) * np.append(1.0, signs)
+    if not all(map(_is_finite_everywhere, reachable([functions]))):
+        return None
     reads = np.flatnonzero(Tape.of(functions, layout).inputs())
     stages: list[Stage] = []
 
@@ -134,6 +137,16 @@ def _decomposed(assembly: Assembly) -> Decomposition | None:
     scenarios = _scenarios(laws) if _is_exact(_kernels([functions]), functions.laws) else None
     tape = _tape(planes, reads, layout)
     return Decomposition(laws, stages, tape, reads, duals, signs, ends, scenarios)
+
+
+def _is_finite_everywhere(node: Node) -> bool:
+    """No cut shows where a draw's logarithm ends. A second stage has its feasibility cuts."""
+    if not (isinstance(node, Atom) and node.laws and node.varies):
+        return True
+    kernel = node.kernel
+    if isinstance(kernel, Elementwise):
+        return bool(np.isinf(kernel.domain).all())
+    return kernel.smooth or kernel.slope < np.inf or isinstance(kernel, SecondStage)
 
 
 def _tape(functions: Affine, reads: Array, layout: Layout) -> Tape:

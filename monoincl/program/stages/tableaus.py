@@ -13,7 +13,7 @@ from monoincl.program.stages.parametric import ParametricProgram
 from monoincl.program.stages.solutions import Solutions
 
 # Beyond this many rows and variables in one part, HiGHS and Clarabel measure faster.
-_LARGEST_LINEAR, _LARGEST_QUADRATIC = 400, 1200
+_LARGEST_LINEAR, _LARGEST_QUADRATIC = 160, 220
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Tableaus:
 
     @property
     def cost(self) -> float:
-        return sum(block.table.size * (1 + len(block.table) / 30) for block in self.blocks)
+        return sum(block.table.size * (2 + len(block.table) / 12) for block in self.blocks)
 
     def solve(self, thetas: Array, found: Solutions) -> Array:
         """Fill in values and slopes. Returns the draws that are left unsolved."""

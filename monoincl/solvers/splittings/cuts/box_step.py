@@ -1,6 +1,7 @@
 """The mean over one sample, minimized by the L-shaped method in a trust region.
 
-The rules for the region's size are those of Linderoth and Wright (2003).
+The rules for the region's size follow Linderoth and Wright (2003). It shrinks sooner than theirs,
+which matters with hundreds of entries.
 """
 
 from collections.abc import Callable
@@ -15,9 +16,8 @@ from monoincl.solvers.splittings.cuts.sample import Evaluation, Sample
 
 # Shares of the predicted decrease: with the first a step is taken, with the second the box grows.
 _SUFFICIENT, _GOOD = 1e-4, 0.5
-# The box shrinks after a rise of this many predicted decreases, or after as many smaller rises.
-_POOR = 3
-_GROWTH, _SHRINKING = 2.0, 4.0
+# After a rise, the box shrinks by the rise over the predicted decrease, within these factors.
+_GROWTH, _LEAST_SHRINKING, _SHRINKING = 2.0, 1.5, 4.0
 _SMALLEST, _LARGEST = 1e-9, 1e12  # radii
 # A cut is new if it lifts the model by this share of its function's size.
 _NEW = 1e-12
@@ -28,6 +28,13 @@ class NoMinimum(Exception):
 
     def __init__(self, infeasible: bool) -> None:
         self.infeasible = infeasible
+
+
+class Accuracy(NamedTuple):
+    """The decrease that the model may still predict in the box, and the gap that may be left."""
+
+    decrease: float
+    gap: float
 
 
 class Visited(NamedTuple):
@@ -49,7 +56,8 @@ class BoxStep:
         radius: float,
     ) -> None:
         self.sample, self.feasibility, self._new_master = sample, feasibility, master
-        self.radius, self._rises, self._penalties = radius, 0, np.zeros(sample.parts.duals.size)
+        self.radius, self._penalties = radius, np.zeros(sample.parts.duals.size)
+        self._caution = 1.0  # the bound is dear, so each one that falls short delays the next
         self.best: Visited | None = None
         self.bound: Minimum | None = None
         self.latest: Minimum | None = None
@@ -77,8 +85,8 @@ class BoxStep:
             self.best = found
         return found
 
-    def step(self, center: Array, accuracy: float) -> Array | None:
-        """The next point. None once the gap is within `accuracy`, or rounding keeps it open."""
+    def step(self, center: Array, accuracy: Accuracy) -> Array | None:
+        """The next point. None once it is accurate enough, or rounding keeps the gap open."""
         self.latest = trial = self._minimum_near(center)
         if self.best is None:
             self.visit(trial.point)
@@ -86,35 +94,30 @@ class BoxStep:
         duals = self.sample.parts.duals
         self._penalties = np.maximum(self._penalties, 2 * np.abs(trial.point[duals]))
         merit = self.merit(self.best)
-        if not trial.binding or merit - trial.value <= accuracy:
+        predicted = merit - trial.value
+        if not trial.binding:
+            self.bound = trial
+        elif predicted <= accuracy.decrease * self._caution:
             # A small decrease inside the box proves nothing, so the whole domain is asked.
-            whole = self.master.minimum(center, np.inf) if trial.binding else trial
-            if isinstance(whole, Minimum):
-                self.bound = whole
-            if self.gap <= accuracy:
-                return None
-            while trial.binding and merit - trial.value <= accuracy:
-                self._grow()
-                self.latest = trial = self._minimum_near(center)
-        predicted, known = merit - trial.value, self.master.cuts.levels.size
+            whole = self.master.minimum(center, np.inf)
+            self.bound = whole if isinstance(whole, Minimum) else self.bound
+            self._caution /= _SHRINKING
+        if predicted <= accuracy.decrease and self.gap <= accuracy.gap:
+            return None
+        known = self.master.cuts.levels.size
         if (found := self._visited(trial.point)) is None:
             return trial.point
-        decrease = merit - self.merit(found)
+        decrease, exhausted = merit - self.merit(found), self.master.cuts.levels.size == known
         if decrease >= _SUFFICIENT * predicted > 0:
-            self.best, self._rises = found, 0
-            if decrease >= _GOOD * predicted and trial.binding:
-                self._grow()
+            self.best = found
             self.master.prune()
-        elif self.master.cuts.levels.size == known:
+        elif exhausted and not trial.binding:
             return None
-        elif decrease < 0:
-            self._rises += 1
-            ratio = -decrease / predicted
-            if ratio > _POOR or self._rises >= _POOR and ratio > 1:
-                self.radius, self._rises = (
-                    max(self._used(trial, center) / min(ratio, _SHRINKING), _SMALLEST),
-                    0,
-                )
+        if trial.binding and (exhausted or decrease >= _GOOD * predicted):
+            self._grow()
+        elif decrease < 0 < predicted:
+            shrinking = np.clip(-decrease / predicted, _LEAST_SHRINKING, _SHRINKING)
+            self.radius = max(self._used(trial, center) / shrinking, _SMALLEST)
         return trial.point
 
     def _used(self, trial: Minimum, center: Array) -> float:

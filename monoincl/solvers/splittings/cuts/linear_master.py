@@ -94,6 +94,13 @@ class LinearMaster(Master):
         return dropped
 
     def minimum(self, center: Array, radius: float) -> Minimum | Unsolved:
+        basis, found = self.highs.getBasis(), self._minimum(center, radius)
+        if radius == np.inf and basis.valid:
+            # The next box is many pivots away from a minimum over the whole domain.
+            self.highs.setBasis(basis)
+        return found
+
+    def _minimum(self, center: Array, radius: float) -> Minimum | Unsolved:
         least, most = self.bounds[:, self.read]
         middle = np.clip(center[self.parts.reads] / self.scales[self.read], least, most)
         lower, upper = np.maximum(middle - radius, least), np.minimum(middle + radius, most)

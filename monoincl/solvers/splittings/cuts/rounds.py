@@ -20,7 +20,7 @@ from monoincl.solvers.risfbf import Splitting, Step
 from monoincl.solvers.situation import Situation
 from monoincl.solvers.splittings.cuts import bounds, units
 from monoincl.solvers.splittings.cuts.bounds import REPLICATES
-from monoincl.solvers.splittings.cuts.box_step import BoxStep, NoMinimum, Visited
+from monoincl.solvers.splittings.cuts.box_step import Accuracy, BoxStep, NoMinimum, Visited
 from monoincl.solvers.splittings.cuts.convex_master import ConvexMaster
 from monoincl.solvers.splittings.cuts.feasibility import Feasibility
 from monoincl.solvers.splittings.cuts.linear_master import LinearMaster, is_linear
@@ -34,10 +34,14 @@ _FIRST_ROUND, _GROWTH = 8, 4
 # Work, in nanoseconds. A pass below the first costs less than the master problem beside it. One
 # below the second is so cheap that the sample may be larger, and solved finer, than `tol` needs.
 _NEGLIGIBLE_PASS, _CHEAP_PASS = 3e6, 3e7
-_WORK_PER_FLOAT = 15
+# Both grow with a solve of the master problem, which takes this for each pair of entries.
+_MASTER_SOLVE = 1500
+_WORK_PER_FLOAT = 15  # on the tapes
 _MOST_FLOATS = 20_000_000  # of a sample's draws
 # A sample's minimum is needed to this share of its sampling error, and to the second if cheap.
 _COARSE, _FINE = 0.1, 1e-3
+# Its lower bound may be this share short, by which the regret is overstated.
+_LOOSE = 0.5
 # A pass has this work for each group and entry of a linear master, and this many times as much for
 # any other. Up to some groups, two for each entry pay even where a pass is cheap.
 _MASTER_WORK, _CONVEX_MASTER, _SOME_GROUPS, _MOST_GROUPS = 2.5e4, 20, 64, 1024
@@ -63,6 +67,8 @@ class Cuts(Splitting):
         self._solvers, self._source = StageSolvers(self.run), Source(self.run, self.parts)
         self._feasibility = Feasibility(self.parts, self._solvers, self._screened)
         self._draw_cost = program.random.cost + _WORK_PER_FLOAT * self.parts.tape.floats_per_draw
+        master = _MASTER_SOLVE * self.parts.reads.size**2
+        self._negligible, self._cheap = max(_NEGLIGIBLE_PASS, master), max(_CHEAP_PASS, 4 * master)
         self._units = units.from_stages(program, self.parts, self.start, self._source.probe())
         self._steps = self._table() if self.parts.scenarios else self._samples()
 
@@ -77,7 +83,7 @@ class Cuts(Splitting):
         assert self.parts.scenarios is not None
         (draws, weights), point = self.parts.scenarios, self.start
         counts = [weights.size]
-        while counts[-1] >= _GROWTH * self._size_for(_NEGLIGIBLE_PASS):
+        while counts[-1] >= _GROWTH * self._size_for(self._negligible):
             counts.append(counts[-1] // _GROWTH // REPLICATES * REPLICATES)
         for count in reversed(counts[1:]):
             search = self._search(self._source.replicates(count))
@@ -88,8 +94,12 @@ class Cuts(Splitting):
         search, tol = self._search(draws, weights), self.run.tol
         yield from self._opened(search, [point])
         share = tol * (_FINE if self._is_cheap(search) else _COARSE)
-        steps = self._minimize(search, lambda: share * bounds.terms(search, _incumbent(search)))
-        for step in steps:
+
+        def accuracy() -> Accuracy:
+            gap = share * bounds.terms(search, _incumbent(search))
+            return Accuracy(gap, gap)
+
+        for step in self._minimize(search, accuracy):
             yield step._replace(answer=search.best and bounds.exact(search, settled=False))
         answer = bounds.exact(search, settled=True)
         while True:
@@ -97,7 +107,7 @@ class Cuts(Splitting):
 
     def _samples(self) -> Iterator[Step]:
         run, enough = self.run, self._enough()
-        count = min(self._size_for(_NEGLIGIBLE_PASS), enough, run.draws_left / _GROWTH)
+        count = min(self._size_for(self._negligible), enough, run.draws_left / _GROWTH)
         total, drawn, failed = np.zeros(self.program.size), 0, False
         answer: Answer | None = None
         points = [self.start]
@@ -158,22 +168,25 @@ class Cuts(Splitting):
         if search.best is not None:
             yield Step(points[-1], self._center)
 
-    def _minimize(self, search: BoxStep, accuracy: Callable[[], float]) -> Iterator[Step]:
+    def _minimize(self, search: BoxStep, accuracy: Callable[[], Accuracy]) -> Iterator[Step]:
         while True:
-            point = search.step(self._center, 0.0 if search.best is None else accuracy())
+            point = search.step(self._center, Accuracy(0, 0) if search.best is None else accuracy())
             self.length = search.radius
             if point is None:
                 return
             yield Step(point, point if search.best is None else search.best.seen.point)
 
-    def _accuracy(self, search: BoxStep, candidate: Visited | None) -> float:
-        """A minimizer of n draws loses about a draw's standard deviation over n, or more."""
+    def _accuracy(self, search: BoxStep, candidate: Visited | None, share: float = 1) -> Accuracy:
+        """The sampling error shows in what the sample's minimizer gains over the candidate.
+
+        It is at least about one draw's standard deviation over the draws.
+        """
         best, count = _incumbent(search), search.sample.count
         error = bounds.value_size(search, best) / count
-        if self._is_cheap(search) and count >= self._enough():
-            return _FINE * error
         gain = 0.0 if candidate is None else search.merit(candidate) - search.merit(best)
-        return _COARSE * max(error, gain)
+        if self._is_cheap(search) and count >= self._enough():
+            error *= _FINE / _COARSE
+        return Accuracy(share * _COARSE * max(error, gain), _LOOSE * max(error, gain))
 
     def _errors(self, draws: Draws, best: Visited, radius: float, drawn: int) -> Array:
         """From the scatter of the replicates' own minimizers."""
@@ -183,9 +196,8 @@ class Cuts(Splitting):
             search = self._search(taken(draws, slice(start, start + count)), radius=radius)
             center = best.seen.point
             try:
-                search.visit(center)
-                accuracy = self._accuracy(search, None) * (_COARSE if self._is_cheap(search) else 1)
-                while search.step(center, accuracy) is not None:
+                mean = search.visit(center)
+                while search.step(center, self._accuracy(search, mean, _COARSE)) is not None:
                     center = _incumbent(search).seen.point
             except (NoMinimum, Stop):
                 return np.full((1, center.size), np.nan)
@@ -229,7 +241,7 @@ class Cuts(Splitting):
     def _enough(self) -> int:
         """The draws that rule out rare events to `tol`, or more where they are cheap."""
         needed = bounds.UNSEEN / (self.run.tol or settings.SAMPLED_TOLERANCE)
-        return max(1 << int(needed).bit_length(), self._size_for(_CHEAP_PASS))
+        return max(1 << int(needed).bit_length(), self._size_for(self._cheap))
 
     def _affordable(self) -> float:
         return min(
@@ -237,7 +249,7 @@ class Cuts(Splitting):
         )
 
     def _is_cheap(self, search: BoxStep) -> bool:
-        return search.sample.count * self._draw_cost <= _CHEAP_PASS
+        return search.sample.count * self._draw_cost <= self._cheap
 
     def _refute(self, failure: NoMinimum) -> NoReturn:
         nothing = np.zeros(self.program.size, dtype=bool)
