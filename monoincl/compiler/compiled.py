@@ -89,7 +89,7 @@ class CompiledProgram:
     def _read(self, variable: cp.Variable, points: Array) -> Array:
         """A variable's value in a point, or in each of several."""
         terms = self._lowering(variable).terms.items()
-        flat = sum(points[..., self._span(node)] @ matrix.T for node, matrix in terms)
+        flat = sum((matrix @ points[..., self._span(node)].T).T for node, matrix in terms)
         return np.reshape(flat, (*points.shape[:-1], *variable.shape))
 
     def _span(self, node: Any) -> slice:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from monoincl.errors import SecondStageFailure
 from monoincl.numerics.matrices import Array
+from monoincl.solvers.driver import Stop
 from monoincl.solvers.splittings.cuts.feasibility import Feasibility
 from monoincl.solvers.splittings.cuts.master import Master, Minimum, Planes, Units, Unsolved
 from monoincl.solvers.splittings.cuts.sample import Evaluation, Sample
@@ -18,7 +20,9 @@ from monoincl.solvers.splittings.cuts.sample import Evaluation, Sample
 _SUFFICIENT, _GOOD = 1e-4, 0.5
 # After a rise, the box shrinks by the rise over the predicted decrease, within these factors.
 _GROWTH, _LEAST_SHRINKING, _SHRINKING = 2.0, 1.5, 4.0
-_SMALLEST, _LARGEST = 1e-9, 1e12  # radii
+# Radii. Beyond the last, the data is lost in the rounding of the point, and a cost that still
+# falls counts as unbounded. Beyond the second, a solver's failure is laid to the same cause.
+_SMALLEST, _RUNNING, _LARGEST = 1e-9, 1e4, 1e8
 # A cut is new if it lifts the model by this share of its function's size.
 _NEW = 1e-12
 
@@ -155,7 +159,12 @@ class BoxStep:
         self.master.add(self.feasibility.cuts)
 
     def _visited(self, point: Array) -> Visited | None:
-        seen, parts = self.sample.at(point), self.sample.parts
+        try:
+            seen, parts = self.sample.at(point), self.sample.parts
+        except SecondStageFailure:
+            if self.radius > _RUNNING and self.best is not None and self.bound is None:
+                raise Stop("diverged") from None
+            raise
         if isinstance(seen, list):
             self.master.add(self.feasibility.learn(point, seen))
             return None
