@@ -2,12 +2,14 @@
 
 import contextlib
 import re
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from monoincl.errors import ModelError
 from monoincl.graph import travel
+from monoincl.graph.laws import Inverse, Invertible
 from monoincl.numerics.matrices import Array
 
 Shape = tuple[int, ...]
@@ -17,7 +19,7 @@ def is_distribution(source: Any) -> bool:
     return any(hasattr(source, method) for method in ("rvs", "icdf", "integrate_kde"))
 
 
-class Distribution:
+class Distribution(Invertible):
     """`least` and `most` bound every entry of a draw, as far as the support shows."""
 
     def __init__(self, source: Any, shape: Shape | None, name: str | None) -> None:
@@ -42,6 +44,22 @@ class Distribution:
                 f"The distribution of `{self.name}` has shape {self.own_shape}, which cannot fill "
                 f"shape={shape}. Leave `shape` out, or end it with {self.own_shape}."
             )
+
+    @cached_property
+    def inverse(self) -> Inverse | None:  # type: ignore[override]
+        """A user's own subclass may draw in a way that its quantiles do not tell."""
+        if not self.is_pure:
+            return None
+        from monoincl.atoms.quantiles import inverse_of
+
+        return inverse_of(self.source, _family(self.source), self.own_shape, self.shape)
+
+    @property
+    def is_pure(self) -> bool:  # type: ignore[override]
+        return type(getattr(self.source, "dist", self.source)).__module__.startswith("scipy.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "inverse"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

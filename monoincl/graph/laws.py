@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 
 _serials = itertools.count()
+
+
+class Inverse(NamedTuple):
+    """A law as a function of this many uniform numbers for each draw."""
+
+    uniforms: int
+    transform: Callable[[Array], Array]
 
 
 class Law:
@@ -25,6 +32,26 @@ class Law:
     def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
         """One array of shape ``(count, size)`` for each quantity."""
         raise NotImplementedError
+
+    @property
+    def inverse(self) -> Inverse | None:
+        return None
+
+    def from_uniforms(self, uniforms: Array) -> list[Array]:
+        """As `draw`, for a law that has an `inverse`."""
+        raise NotImplementedError
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether drawing calls no code of the user's, so that threads may do it at once."""
+        return False
+
+
+class Invertible:
+    """A sampler that knows its distribution."""
+
+    inverse: Inverse | None
+    is_pure: bool
 
 
 class SamplerLaw(Law):
@@ -65,6 +92,21 @@ class SamplerLaw(Law):
             )
         return [self._checked(*pair, count) for pair in zip(arrays, self.shapes, strict=True)]
 
+    @property
+    def inverse(self) -> Inverse | None:
+        return self.sampler.inverse if isinstance(self.sampler, Invertible) else None
+
+    def from_uniforms(self, uniforms: Array) -> list[Array]:
+        assert self.inverse is not None
+        count, (shape,) = len(uniforms), self.shapes
+        return [
+            self._checked(self.inverse.transform(uniforms).reshape(count, *shape), shape, count)
+        ]
+
+    @property
+    def is_pure(self) -> bool:
+        return isinstance(self.sampler, Invertible) and self.sampler.is_pure
+
     def _checked(self, drawn: Any, shape: tuple[int, ...], count: int) -> Array:
         array = real_array(drawn, f"A draw of `{self.name}`")
         # SciPy squeezes a single draw.
@@ -92,8 +134,22 @@ class TableLaw(Law):
         self._cumulative = np.cumsum(weights)
 
     def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
-        rows = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1])
+        return self.from_uniforms(rng.random((count, 1)))
+
+    @property
+    def inverse(self) -> Inverse:
+        return Inverse(1, self._rows)
+
+    def from_uniforms(self, uniforms: Array) -> list[Array]:
+        rows = self._rows(uniforms)
         return [mx.dense(table[rows]) for table in self.tables]
+
+    @property
+    def is_pure(self) -> bool:
+        return True
+
+    def _rows(self, uniforms: Array) -> Array:
+        return np.searchsorted(self._cumulative, uniforms[:, 0] * self._cumulative[-1])
 
 
 def real_array(data: Any, subject: str, *, infinite: bool = False) -> Array:

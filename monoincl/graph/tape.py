@@ -16,6 +16,8 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 
 Draws = Mapping[Law, Sequence[Array]]
+# Functions that stand in for the kernels of some slots.
+Kernels = Mapping[int, Callable[[Array], Array]]
 
 _NARROW = 8
 
@@ -101,7 +103,7 @@ class Tape:
 
     def __call__(self, point: Array, draws: Draws | None = None) -> Array:
         """The value: one row for each draw, if it is random."""
-        return self.output(self._values(point, draws, contract=False))
+        return self.output(self.values(point, draws, contract=False))
 
     def affine_function(self) -> Callable[[Array], Array]:
         """The same function with less overhead, for a tape with no stage and no draw."""
@@ -117,9 +119,9 @@ class Tape:
 
         return function
 
-    def mean(self, point: Array, draws: Draws) -> Array:
+    def mean(self, point: Array, draws: Draws, kernels: Kernels | None = None) -> Array:
         """The mean value over the batch."""
-        values = self._values(point, draws, contract=True)
+        values = self.values(point, draws, True, kernels)
         for slot in self.output.links:
             if values[slot].ndim == 2:
                 count = len(values[slot])
@@ -128,7 +130,7 @@ class Tape:
 
     def nonlinear_magnitude(self, point: Array) -> Array:
         """For each row, the sum of the absolute values of its nonlinear terms."""
-        values = self._values(point, None, contract=False)
+        values = self.values(point, None, contract=False)
         links = [(slot, link) for slot, link in self.output.links.items() if slot in self._curved]
         return sum((link.absolute @ np.abs(values[s]) for s, link in links), np.zeros(self.size))
 
@@ -175,18 +177,40 @@ class Tape:
         sums = (link.absolute.sum(axis=1) for link in self.output.links.values())
         return sum(sums, np.abs(self.output.offset)) > 0
 
-    def _values(self, point: Array, draws: Draws | None, contract: bool) -> list[Array]:
+    def active_stages(self) -> list[tuple[int, Stage]]:
+        """Each stage that the rows need, with its slot."""
+        slots = enumerate(self.stages, len(self._widths) - len(self.stages))
+        return [(slot, stage) for slot, stage in slots if slot not in self._idle]
+
+    def argument(self, slot: int, point: Array, draws: Draws, kernels: Kernels) -> Array:
+        """The first argument of the stage in that slot."""
+        stage = self.stages[slot - len(self._widths)]
+        return stage.inputs[0](self.values(point, draws, True, kernels, until=slot))
+
+    def values(
+        self,
+        point: Array,
+        draws: Draws | None,
+        contract: bool,
+        kernels: Kernels | None = None,
+        until: int | None = None,
+    ) -> list[Array]:
+        """Of each slot before `until`."""
         values = [point]
         if draws is not None:
             for slot in self.leaves:
                 arrays = [draws[law][position] for law, position in slot]
                 values.append(arrays[0] if len(arrays) == 1 else np.hstack(arrays))
         for stage in self.stages:
+            if len(values) == until:
+                break
             if len(values) in self._idle:
                 values.append(np.zeros(self._widths[len(values)]))
                 continue
             args = [wiring(values) for wiring in stage.inputs]
-            if contract and stage.contracts:
+            if kernels and len(values) in kernels:
+                values.append(kernels[len(values)](*args))
+            elif contract and stage.contracts:
                 assert isinstance(stage.kernel, Bilinear)
                 values.append(stage.kernel.mean(*args))
             else:

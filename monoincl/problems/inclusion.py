@@ -74,7 +74,8 @@ class Inclusion:
         if callback is not None:
             check_function("callback", callback, "state")
         with self._lock:
-            compiled = self._compiler(sample_tables=getattr(method, "batch", None) is not None)
+            batched = getattr(method, "batch", None) is not None
+            compiled = self._compiler(sample_tables=batched, automatic=isinstance(method, Auto))
             # A seed asks for an answer that does not depend on earlier solves.
             remembers = isinstance(method, Auto) and start is None and seed is None
             first = self._remembered_start(compiled) if remembers else _start(compiled, start)

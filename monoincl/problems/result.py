@@ -81,6 +81,14 @@ class Result:
     def _value_error(self) -> float:
         return float(self._answer.value_error)
 
+    @cached_property
+    def _value_bias(self) -> float:
+        """How far the optimum may lie from the value at the answer, apart from noise."""
+        if self.status == "no_solution" or self.status == "solved" and not self.samples:
+            return 0.0
+        answer = self._answer
+        return float(answer.regret if answer.value_bias is None else answer.value_bias)
+
     def _by_variable(self, points: Array) -> Values:
         return {v.id: self._compiled._read(v, points) for v in self._variables}
 
@@ -151,11 +159,16 @@ class Result:
         return {key: twin for key, twin in found.items() if twin is not None}
 
     def value_interval(self, level: float = 0.95) -> tuple[float, float] | None:
-        """A confidence interval for the optimal value. An exact model's has no width."""
+        """A confidence interval for the optimal value. A solved exact model's has no width.
+
+        It holds at any status, and is infinite where the regret is not known.
+        """
         quantile = _quantile(level)
         if self.value is None:
             return None
-        width = quantile * self._value_error
+        width = quantile * self._value_error + self._value_bias
+        if not width < np.inf or self.value != self.value:
+            return -np.inf, np.inf
         return self.value - width, self.value + width
 
     def stderr(self, expr: Any) -> Any:
@@ -218,6 +231,7 @@ class Result:
             "_values",
             "_errors",
             "_value_error",
+            "_value_bias",
             "residual",
             "regret",
             "value",
@@ -230,7 +244,7 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first release stored no route, no regret, and four columns of history."""
         vars(self).update({"route": Legs(), "regret": None if state["value"] is None else np.nan})
-        vars(self).update(state)
+        vars(self).update({"_value_bias": 0.0, **state})
         count = len(self.history["iteration"])
         self.history = {n: self.history.get(n, np.full(count, np.nan)) for n in Record._fields}
 

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from monoincl.graph.tape import Draws, Tape
+from monoincl.graph.external import BlackBox, MatrixFree
+from monoincl.graph.tape import Draws, Kernels, Tape
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.second_stage import SecondStageSlopes
+from monoincl.program.stages.decomposition import Decomposition
 from monoincl.program.terms import Oracle
 
 # A chunk's arrays stay in the processor's cache.
@@ -24,6 +27,9 @@ class Simulator:
 class RandomPart:
     """Its values have one more entry than the point: the objective's random part."""
 
+    # For a convex program with second stages. If it lists the scenarios, the model is exact.
+    decomposition: Decomposition | None = None
+
     def __init__(self, tape: Tape, simulators: Sequence[Simulator]) -> None:
         self.tape, self.simulators = tape, list(simulators)
         self.chunk = int(np.clip(_FLOATS_PER_CHUNK // max(tape.floats_per_draw, 1), 1, 16384))
@@ -32,10 +38,24 @@ class RandomPart:
         kernels = [stage.kernel for stage in tape.stages]
         self.second_stages = [k.stage for k in kernels if isinstance(k, SecondStageSlopes)]
 
+    @property
+    def is_exact(self) -> bool:
+        return self.decomposition is not None and self.decomposition.scenarios is not None
+
     @cached_property
     def cost(self) -> float:
         """The work of evaluating the tape on one draw, counted in numbers read."""
         return self.tape.floats_per_draw + sum(stage.cost for stage in self.second_stages)
+
+    @cached_property
+    def is_pure(self) -> bool:
+        """Whether evaluating it calls neither the user's code nor a solver that keeps a state."""
+        ours = all(
+            type(stage.kernel).__module__.startswith("monoincl.graph")
+            and not isinstance(stage.kernel, BlackBox | MatrixFree)
+            for stage in self.tape.stages
+        )
+        return ours and not self.simulators
 
     @cached_property
     def without_objective(self) -> "RandomPart":
@@ -44,9 +64,11 @@ class RandomPart:
     def draw(self, rng: np.random.Generator, count: int) -> Draws:
         return {law: law.draw(rng, count) for law in self.tape.laws}
 
-    def mean(self, point: Array, draws: Draws, rng: np.random.Generator, count: int) -> Array:
+    def mean(
+        self, point: Array, draws: Draws, rng: Any, count: int, kernels: Kernels | None = None
+    ) -> Array:
         """The tape's mean over `draws`, plus each simulator's estimate from `count` runs."""
-        value = self.tape.mean(point, draws)
+        value = self.tape.mean(point, draws, kernels)
         for simulator in self.simulators:
             estimate = simulator.oracle.function(simulator.selection @ point, rng, count)
             value = value + np.append(estimate @ simulator.selection, 0.0)

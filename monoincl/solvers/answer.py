@@ -22,6 +22,7 @@ class Answer:
     errors: Callable[[], Array] | None = None  # draws of the point's sampling error
     regret: float = math.nan  # a 95% bound on the loss, in the objective's units
     value_size: float = math.nan  # what the regret is a share of
+    value_bias: float | None = None  # the regret less what `value_error` covers already
     miss: float = 0.0  # a 95% bound on the worst miss of a sampled constraint, over its limit
     # False while the splitting knows a reason to distrust these figures, such as too few draws.
     settled: bool = True

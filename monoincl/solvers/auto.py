@@ -15,7 +15,6 @@ from monoincl.solvers.costs import Costs
 from monoincl.solvers.driver import Run, Stop
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
-from monoincl.solvers.sampled.plan import solve_sampled
 from monoincl.solvers.situation import Situation, Solved
 from monoincl.solvers.start import cold_start, finite_start
 from monoincl.solvers.stopping.existence import Evidence, Refuted
@@ -25,14 +24,12 @@ from monoincl.solvers.stopping.residual import Candidate, Exact, LocalScale
 
 def solve(run: Run, pieces: Auto) -> str:
     run.method, program, inspector = pieces, run.program, Inspector(run.program)
-    if program.random is not None:
-        return solve_sampled(run, pieces)
     situation = _situation(run, inspector)
     try:
         return _follow_routes(situation)
     except Refuted as refuted:
         evidence = refuted.evidence
-        if evidence.ray and not _ray_counts(program, situation.incumbent, evidence, inspector):
+        if evidence.ray and not _ray_counts(program, situation, evidence):
             return "diverged"
         run.evidence = evidence.told(_culprits(program, evidence))
         return "no_solution"
@@ -48,7 +45,8 @@ def solve_inner(
     """An exact model inside a backward step, by the same table."""
     run = outer.nested(tol, max_iters)
     judge = cache(partial(_incumbent, run, model, start, np.full(model.size, model.affine), None))
-    situation = Situation(run, None, model, start, warm, partial(solve_inner, run), judge)
+    inner, inspector = partial(solve_inner, run), Inspector(run.program)
+    situation = Situation(run, None, model, start, warm, inner, inspector, judge)
 
     def best() -> Candidate:
         if judge.cache_info().currsize:
@@ -90,7 +88,9 @@ def _situation(run: Run, inspector: Inspector) -> Situation:
         return judge
 
     inner = partial(solve_inner, run)
-    return Situation(run, program, program.certain, run.start, run.is_warm, inner, incumbent)
+    return Situation(
+        run, program, program.certain, run.start, run.is_warm, inner, inspector, incumbent
+    )
 
 
 def _incumbent(
@@ -104,10 +104,14 @@ def _incumbent(
     return judge
 
 
-def _ray_counts(program: Program, judge: Incumbent, ray: Evidence, inspector: Inspector) -> bool:
+def _ray_counts(program: Program, situation: Situation, ray: Evidence) -> bool:
     """A ray refutes a monotone model, or convex constraints whatever the rest of the model is."""
     if program.monotone:
         return True
+    inspector = situation.inspector
+    if program.random is not None:
+        return program.affine and not inspector.refuted
+    judge = situation.incumbent
     if judge.local.jacobian is None or ray.involved[program.unpaired].any():
         return False
     if program.affine and not inspector.refuted and not program.unpaired.size:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -84,7 +85,7 @@ class Run:
         self.program, self.options, self._observer = program, options, observer
         self.is_warm = start is not None
         self.start = np.zeros(program.size) if start is None else start
-        self.sampled = sampled = program.random is not None
+        self.sampled = sampled = program.random is not None and not program.random.is_exact
         self.has_regret = program.kind in ("program", "saddle", "game")
         default = settings.SAMPLED_TOLERANCE if sampled else settings.EXACT_TOLERANCE
         self.tol: float = default if options.tol is None else options.tol
@@ -107,6 +108,7 @@ class Run:
         self.legs: list[Leg] = []
         self.splitting = risfbf.Splitting()  # that of the present leg
         self.method = Auto()
+        self.streams = itertools.count()  # so that each sampler has draws of its own
         self._next_record = 1.0
         self._interrupts = Interrupts()
         self._bar = ProgressBar() if options.verbose else None
@@ -149,7 +151,10 @@ class Run:
 
     @property
     def is_solved(self) -> bool:
-        return is_solved(self.best, self.tol, sampled=self.sampled, has_regret=self.has_regret)
+        return self.would_solve(self.best)
+
+    def would_solve(self, answer: Answer) -> bool:
+        return is_solved(answer, self.tol, sampled=self.sampled, has_regret=self.has_regret)
 
     def nested(self, tol: float, max_iters: int) -> Run:
         """For an exact model inside a backward step. Only the clock and Ctrl-C are shared."""
@@ -228,6 +233,8 @@ class Run:
             if self._bar is not None:
                 self._bar.show(self._progress(), self._latest_residual(), self.samples)
                 self._bar.close()
+            # What a result computes later, such as its standard errors, has no deadline.
+            self._bar, self._deadline = None, math.inf
         self.record(self.best.residual if self.late is None else math.nan)
         return "solved" if status.endswith("_limit") and self.is_solved else status
 

@@ -6,7 +6,10 @@ from typing import NamedTuple
 from monoincl.resolvents.hull import hulls_in
 from monoincl.solvers import settings
 from monoincl.solvers.risfbf import Splitting
+from monoincl.solvers.sampling.local_model import has_jacobian
 from monoincl.solvers.situation import Situation
+from monoincl.solvers.splittings.averaging import Averaging
+from monoincl.solvers.splittings.cuts import Cuts, has_second_stages
 from monoincl.solvers.splittings.douglas_rachford import DouglasRachford
 from monoincl.solvers.splittings.dual_momentum import DualMomentum, has_smooth_dual
 from monoincl.solvers.splittings.explicit import Explicit
@@ -15,6 +18,7 @@ from monoincl.solvers.splittings.hull_master import RestrictedMaster
 from monoincl.solvers.splittings.hull_newton import HullNewton, has_only_hulls
 from monoincl.solvers.splittings.implicit import ByClarabel, ByInteriorPoint, ProximalNewton
 from monoincl.solvers.splittings.josephy_newton import JosephyNewton
+from monoincl.solvers.splittings.sampled_newton import SampledNewton
 
 
 class Route(NamedTuple):
@@ -105,12 +109,25 @@ EXACT = (
     Route("explicit", "it needs only values of V and the resolvent", lambda s: True, Explicit),
 )
 
+
+def _has_model(s: Situation) -> bool:
+    wanted = s.method.local_model and s.method.step is None
+    return wanted and "sampled Newton" not in s.taken and has_jacobian(s.run)
+
+
+SAMPLED = (
+    Route("sampled Newton", "the sampled mean has a Jacobian", _has_model, SampledNewton),
+    Route("averaging", "it needs only draws of V and the resolvent", lambda s: True, Averaging),
+)
+
 # Rows for the user's whole program, exact or sampled, that come before all others.
-STRUCTURED: tuple[Route, ...] = ()
+STRUCTURED: tuple[Route, ...] = (
+    Route("cuts", "the program has second stages", has_second_stages, Cuts),
+)
 
 
 def table(*, sampled: bool) -> tuple[Route, ...]:
-    return STRUCTURED + EXACT
+    return STRUCTURED + (SAMPLED if sampled else EXACT)
 
 
 def choose(situation: Situation) -> Route:

@@ -62,3 +62,26 @@ STEPS_PER_SOLVE, STEPS_PER_FACTORIZATION = 3, 300
 # Of step times the local Lipschitz constant: what backtracking aims at, and what it accepts.
 AIMED_RATIO, LARGEST_RATIO = 0.7, 0.9
 INERTIA, RELAXATION = 0.0, 1.0
+
+# --- Sampled models
+
+# Under the default `tol`, no fewer draws end a solve, so that rare events can show themselves.
+LEAST_DRAWS = 50_000
+# The buffer's first size, and its usual one unless that takes more than these numbers to evaluate.
+FIRST_BUFFER, USUAL_BUFFER, USUAL_FLOATS = 512, 16_384, 2_000_000
+# A Jacobian from m draws of d coupled entries errs by about the root of d / m.
+FIRST_DRAWS_PER_ENTRY, DRAWS_PER_ENTRY = 6, 12
+# The draws that the buffer should have on the rarer side of a typical kink.
+RARER_SIDE = 100
+# And from the start, in the tail of every CVaR.
+FIRST_TAIL = 40
+# The most numbers, and the most draws, that a buffer holds.
+MOST_FLOATS, MOST_BUFFER = 80_000_000, 1_048_576
+# A simulator's runs cannot be kept, so its buffer is small.
+FIRST_SIMULATIONS, MOST_SIMULATIONS = 256, 1024
+# Differences take a pass for each entry: at most these entries, reading these numbers in all.
+MOST_DIFFERENCED, DIFFERENCE_WORK = 400, 3e9
+# A simulator's differences need this budget of draws for each entry.
+SIMULATIONS_PER_ENTRY = 2000
+# Up to these coordinates, every answer on the way gets its regret.
+ALWAYS_ASSESSED = 30

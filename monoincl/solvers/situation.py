@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
 from monoincl.solvers.driver import Run
+from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.pieces import Auto
 from monoincl.solvers.stopping.existence import Evidence
 from monoincl.solvers.stopping.incumbent import Incumbent
@@ -42,6 +43,7 @@ class Situation:
     start: Array
     warm: bool
     solve_inner: InnerSolver
+    inspector: Inspector
     _incumbent: Callable[[], Incumbent]
     taken: tuple[str, ...] = ()  # the names of the legs so far
 

@@ -12,12 +12,13 @@ from monoincl.solvers import settings
 from monoincl.solvers.answer import Answer
 from monoincl.solvers.costs import Costs
 from monoincl.solvers.driver import Run
-from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.averaging import sample_scale
-from monoincl.solvers.sampled.batches import Sampler
-from monoincl.solvers.sampled.yardstick import Yardstick, probed_sizes
+from monoincl.solvers.sampling import statistics
+from monoincl.solvers.sampling.batches import Sampler
+from monoincl.solvers.splittings.averaging import sample_scale
+from monoincl.solvers.stopping.first_order_regret import assessed
 from monoincl.solvers.stopping.regret import exact_regret
 from monoincl.solvers.stopping.residual import LocalScale, backward
+from monoincl.solvers.stopping.sampled_residual import SampledResidual, probed_sizes
 
 _PROBES = 32
 
@@ -83,13 +84,16 @@ def judge_sampled(
 
     parts = sampler.kept(_PROBES, 8)
     sizes = probed_sizes(sampler, parts, point)
-    yardstick = Yardstick(sizes, point, element, batch.deviations)
+    measure = SampledResidual(sizes, point, element, batch.deviations)
     # The way to the image is noisy. It matters where T's element, taken there, bears the row.
-    borne = np.abs(element) / yardstick.rows
+    borne = np.abs(element) / measure.rows
     moved = borne * np.minimum(_displacement(sizes.local, point, image, visited), 1.0)
     rounding = 4e-16 * np.abs(point) / steps
-    known = _largest(yardstick.known(np.abs(residual) + rounding), _summary(moved))
-    noise = yardstick.noise(1)
+    known = _largest(measure.known(np.abs(residual) + rounding), _summary(moved))
+    noise = measure.noise(1)
     bound = _largest(known + noise / np.sqrt(count), statistics.unseen_events(count))
     error = statistics.spread(batch.deviations)[-1] / np.sqrt(count)
-    return Answer(point, element, bound, batch.mean[-1], error), noise
+    answer = Answer(point, element, bound, batch.mean[-1], error)
+    if bound <= sampler.run.tol:
+        answer = assessed(sampler, answer, residual, measure, count)
+    return answer, noise

@@ -17,7 +17,7 @@ from monoincl.program.program import Deterministic
 from monoincl.solvers import kernels
 from monoincl.solvers.driver import Run
 from monoincl.solvers.methods.schedules import Parameter, checked, sequence
-from monoincl.solvers.sampled.batches import Sampler
+from monoincl.solvers.sampling.batches import Sampler
 from monoincl.solvers.start import finite_start
 
 # The share of the budget of draws that may go into estimating constants.

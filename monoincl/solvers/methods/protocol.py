@@ -16,8 +16,8 @@ from monoincl.solvers.methods.judges import ExactJudge, judge_sampled, unmeasure
 from monoincl.solvers.methods.oracles import HasConstants, Oracles
 from monoincl.solvers.methods.schedules import value_at
 from monoincl.solvers.monotonicity import Inspector
-from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.batches import Sampler
+from monoincl.solvers.sampling import statistics
+from monoincl.solvers.sampling.batches import Sampler
 from monoincl.solvers.stopping.residual import LocalScale
 
 _KEPT_FLOATS = 4_000_000
@@ -36,7 +36,6 @@ def solve(run: Run, method: Method, constants: HasConstants) -> str:
 
 
 def _iterate(run: Run, method: Method, model: Oracles) -> str:
-    run.has_regret &= not run.sampled
     watch, point = _Watch(run, model, method), model.start
     iterates = method.iterate(model)
     if not isinstance(iterates, Iterator):

@@ -13,9 +13,9 @@ from monoincl.solvers.backward.cone_program import Certificate
 from monoincl.solvers.stopping.contradiction import Contradiction
 from monoincl.solvers.stopping.residual import Candidate, LocalScale, backward
 
-_OUT_OF_REACH = 1e9  # times the largest datum
+OUT_OF_REACH = 1e9  # times the largest datum
 _BEYOND_CERTIFICATE, _LEAST_CONIC_MARGIN = 1e7, 1e-5
-_RUNNING = 1e-5  # of the largest entry: the others are taken to stay where they are
+RUNNING = 1e-5  # of the largest entry: the others are taken to stay where they are
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Existence:
             return None
         reason = f"a weighted sum of them fails at every point, by {found.margin:.2g} of its terms"
         sizes = np.abs(found.weights)
-        return Evidence(sizes > _RUNNING * sizes.max(), True, reason, ray=False)
+        return Evidence(sizes > RUNNING * sizes.max(), True, reason, ray=False)
 
     def by_drift(self, first: Candidate, latest: Candidate, work: float) -> Evidence | None:
         """Where there is no solution the iterates drift, and the evidence lies far along."""
@@ -79,7 +79,7 @@ class Existence:
         sizes = np.abs(drift) / self.local.units
         if not 0 < sizes.max() < np.inf:
             return None
-        length = 1e3 * _OUT_OF_REACH * self.local.scaling.largest / sizes.max()
+        length = 1e3 * OUT_OF_REACH * self.local.scaling.largest / sizes.max()
         for share in (1e-2, 1e-5, 1e-9):
             far = self._at(end + length * drift * (sizes > share * sizes.max()))
             if evidence := self.by_ray(far, work):
@@ -89,13 +89,13 @@ class Existence:
     def by_ray(self, candidate: Candidate, work: float) -> Evidence | None:
         units, largest = self.local.units, self.local.scaling.largest
         sizes = np.abs(candidate.point) / units
-        if not sizes.max() > _OUT_OF_REACH * largest:
+        if not sizes.max() > OUT_OF_REACH * largest:
             return None
         push, noise, length = self._outward(candidate)
         distance = (push - noise) * np.linalg.norm(sizes) / length / largest
-        if not distance > _OUT_OF_REACH or not self._keeps_pushing(candidate, push - noise):
+        if not distance > OUT_OF_REACH or not self._keeps_pushing(candidate, push - noise):
             return None
-        running = sizes > _RUNNING * sizes.max()
+        running = sizes > RUNNING * sizes.max()
         if proof := self.by_contradiction(work):
             return proof
         if self._contradiction.decided and self._is_linear(running):
@@ -133,7 +133,7 @@ class Existence:
         """On the way to a solution that is merely far, the push fades or turns round."""
         argument = self._argument(candidate)
         sizes = np.abs(argument) / self.local.units
-        running = sizes > _RUNNING * sizes.max()
+        running = sizes > RUNNING * sizes.max()
         for factor in (1e2, 1e4, 1e7):
             far = backward(self.model, np.where(running, factor, 1) * argument, self.local.units**2)
             farther, noise, _ = self._outward(far)

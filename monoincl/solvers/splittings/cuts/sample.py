@@ -17,7 +17,7 @@ from monoincl.program.stages.decomposition import Decomposition, Stage
 from monoincl.program.stages.pool import DualPool
 from monoincl.program.stages.solutions import Solutions, Status
 from monoincl.solvers.driver import Run
-from monoincl.solvers.sampled.workers import Workers
+from monoincl.solvers.sampling.workers import Workers
 
 # A block's arrays stay small, and it still has chunks for every worker.
 _FLOATS_PER_BLOCK, _SHORTEST_BLOCK, _LONGEST_BLOCK = 4_000_000, 256, 16_384

@@ -6,10 +6,10 @@ import numpy as np
 
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.answer import Answer
-from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.statistics import Tally, pooled
-from monoincl.solvers.sampled.yardstick import RowSizes, Yardstick
+from monoincl.solvers.sampling import statistics
+from monoincl.solvers.sampling.statistics import BatchMean, pooled
 from monoincl.solvers.stopping.residual import Candidate
+from monoincl.solvers.stopping.sampled_residual import RowSizes, SampledResidual
 
 _SHARES = (0.25, 0.55, 0.9)  # of all draws, for the averages that compete
 _KEPT, _GROUPS, _RECENT = 48, 16, 6
@@ -17,10 +17,10 @@ _KEPT, _GROUPS, _RECENT = 48, 16, 6
 
 class Tail:
     def __init__(self) -> None:
-        self.stretches: list[Tally] = []
+        self.stretches: list[BatchMean] = []
         self.count = 0
 
-    def add(self, step: Tally) -> None:
+    def add(self, step: BatchMean) -> None:
         self.count += step.count
         if self.stretches and self.stretches[-1].count < self.count / _KEPT / 2:
             self.stretches[-1] += step
@@ -32,7 +32,7 @@ class Tail:
             at = int(np.argmin((counts[1:] + counts[:-1])[:-1]))
             self.stretches[at : at + 2] = [pooled(self.stretches[at : at + 2])]
 
-    def candidates(self) -> list[list[Tally]]:
+    def candidates(self) -> list[list[BatchMean]]:
         behind = np.cumsum([stretch.count for stretch in reversed(self.stretches)])
         lengths = {int(np.searchsorted(behind, share * self.count)) + 1 for share in _SHARES}
         return [self.stretches[-length:] for length in sorted(lengths)]
@@ -43,29 +43,30 @@ class Window:
 
     def __init__(
         self,
-        stretches: list[Tally],
-        settle: Callable[[Tally], Candidate],
+        stretches: list[BatchMean],
+        settle: Callable[[BatchMean], Candidate],
         sizes: RowSizes,
         deviations: Array,
         affine: bool,
     ) -> None:
         self.stretches, self.sizes, self.affine = stretches, sizes, affine
-        self.tally = tally = pooled(stretches)
-        found = settle(tally)
-        self.yardstick = yardstick = Yardstick(sizes, found.point, found.element, deviations)
-        self.noise, self.drift = yardstick.noise(tally.count), yardstick.size(tally.push)
-        self.slopes = np.abs(tally.covariance) / np.maximum(tally.variance, 1e-300)
-        move = found.point - tally.point
-        bound = self.noise + yardstick.known(found.value + tally.mean[:-1] + found.element)
-        bound += yardstick.displacement(move, self.slopes)
-        bound += 0.0 if affine else yardstick.mean_scatter(tally)
-        enlargement = float(tally.covariance.sum())
+        self.pool = pool = pooled(stretches)
+        found = settle(pool)
+        self.measure = measure = SampledResidual(sizes, found.point, found.element, deviations)
+        self.noise, self.drift = measure.noise(pool.count), measure.size(pool.push)
+        self.slopes = np.abs(pool.covariance) / np.maximum(pool.variance, 1e-300)
+        move = found.point - pool.point
+        self.residual = found.value + pool.mean[:-1] + found.element
+        bound = self.noise + measure.known(self.residual)
+        bound += measure.displacement(move, self.slopes)
+        bound += 0.0 if affine else measure.mean_scatter(pool)
+        enlargement = float(pool.covariance.sum())
         self.answer = Answer(
             found.point,
             found.element,
-            max(bound, statistics.unseen_events(tally.count)),
-            tally.mean[-1] - max(enlargement, 0.0) / 2,
-            float(np.hypot(yardstick.value_error(tally.count), enlargement / 2)),
+            max(bound, statistics.unseen_events(pool.count)),
+            pool.mean[-1] - max(enlargement, 0.0) / 2,
+            float(np.hypot(measure.value_error(pool.count), enlargement / 2)),
             self._errors,
         )
 
@@ -74,46 +75,46 @@ class Window:
         return len(self.stretches) >= _GROUPS // 2 and self.drift <= max(self.noise, 0.1 * tol)
 
     def coming_scatter(self, covariance: Array) -> Array:
-        """Each entry's scatter, once the tally has caught up with this covariance."""
+        """Each entry's scatter, once the pool has caught up with this covariance."""
         recent = pooled(self.stretches[-_RECENT:])
         share = covariance / np.maximum(np.abs(recent.covariance), 1e-300)
-        return self.yardstick.scatter(recent) * np.minimum(share, 1.0)
+        return self.measure.scatter(recent) * np.minimum(share, 1.0)
 
     def scatter_of_one_draw(self) -> float:
         """Steps at the limit of stability scatter by this, over the size of the batch."""
-        return 0.25 * np.sqrt(self.sizes.coupling) * self.yardstick.size(self.yardstick.spread) ** 2
+        return 0.25 * np.sqrt(self.sizes.coupling) * self.measure.size(self.measure.spread) ** 2
 
     def sluggish(self, negligible: float) -> Array:
         """A mask of the entries that move too slowly to cancel their noise."""
-        noise = self.yardstick.spread / np.sqrt(self.tally.count)
-        return np.abs(self.tally.push) > 0.3 * noise + negligible * self.yardstick.rows
+        noise = self.measure.spread / np.sqrt(self.pool.count)
+        return np.abs(self.pool.push) > 0.3 * noise + negligible * self.measure.rows
 
     def _errors(self) -> Array:
         # Where the mean bends, the iterates lean to one side: at a kink, as far as they scatter.
-        lean = np.sqrt(self.tally.variance) * (not self.affine)
-        if not self.sizes.jagged:
-            bend = np.sqrt(self.sizes.coupling) * self.slopes * lean / self.yardstick.rows
+        lean = np.sqrt(self.pool.variance) * (not self.affine)
+        if not self.sizes.mean_is_nonsmooth:
+            bend = np.sqrt(self.sizes.coupling) * self.slopes * lean / self.measure.rows
             lean *= np.minimum(bend, 1.0)
         # An entry that lags behind its noise shows too little of it.
-        tally, rows, noise = (
-            self.tally,
-            self.yardstick.rows,
-            self.yardstick.spread / self.tally.count**0.5,
+        pool, rows, noise = (
+            self.pool,
+            self.measure.rows,
+            self.measure.spread / self.pool.count**0.5,
         )
-        measured = np.abs(tally.covariance) > 4 * noise * np.sqrt(tally.variance)
-        slopes = np.maximum(self.slopes * measured, rows / self.sizes.local.reach(tally.point))
-        lean = np.hypot(lean, tally.push / slopes)
+        measured = np.abs(pool.covariance) > 4 * noise * np.sqrt(pool.variance)
+        slopes = np.maximum(self.slopes * measured, rows / self.sizes.local.reach(pool.point))
+        lean = np.hypot(lean, pool.push / slopes)
         errors = _batch_means(self.stretches)
         return errors + lean * np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)
 
 
-def _batch_means(stretches: list[Tally]) -> Array:
+def _batch_means(stretches: list[BatchMean]) -> Array:
     """Draws of the average's error, widened where neighbours are alike, as under a trend."""
     if len(stretches) < 5:
         return np.sqrt(pooled(stretches).variance)[None]
     groups = np.array_split(np.arange(len(stretches)), min(_GROUPS, len(stretches)))
-    tallies = [pooled(stretches[at[0] : at[-1] + 1]) for at in groups]
-    counts, points = np.array([t.count for t in tallies]), np.array([t.point for t in tallies])
+    pools = [pooled(stretches[at[0] : at[-1] + 1]) for at in groups]
+    counts, points = np.array([t.count for t in pools]), np.array([t.point for t in pools])
     shares, size = counts / counts.sum(), len(groups)
     errors = (points - shares @ points) * np.sqrt(shares * size / (size - 3))[:, None]
     likeness = (errors[1:] * errors[:-1]).sum(axis=0) / np.maximum((errors**2).sum(axis=0), 1e-300)

@@ -1,4 +1,4 @@
-"""The stopping rule of a sampled model: each part of the error, as a share of its rows' sizes."""
+"""The residual of a sampled model without its Jacobian: each part of the error, as a share of its rows' sizes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +8,11 @@ import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.sampled import statistics
-from monoincl.solvers.sampled.batches import Part, Sampler, has_ties
-from monoincl.solvers.sampled.statistics import Tally
-from monoincl.solvers.sampled.surrogate import Surrogate
+from monoincl.solvers.backward.surrogate import Surrogate
+from monoincl.solvers.sampling import statistics
+from monoincl.solvers.sampling.batches import Sampler, has_ties
+from monoincl.solvers.sampling.parts import Part
+from monoincl.solvers.sampling.statistics import BatchMean
 from monoincl.solvers.stopping.residual import LocalScale
 
 _FEW = 16
@@ -24,7 +25,7 @@ class RowSizes:
     local: LocalScale
     unseen: Array | float = 0.0  # the random linear terms that the local's model leaves out
     coupling: float = 1.0  # how many entries of the point one random row reads
-    jagged: bool = False  # the mean itself may have kinks
+    mean_is_nonsmooth: bool = False  # the mean itself may have kinks
 
 
 def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array) -> RowSizes:
@@ -51,7 +52,7 @@ def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array) -> RowSi
     local = LocalScale(Surrogate(certain, point, constant, nothing), point)
     direction = rng.choice([-1.0, 1.0], point.size) * local.reach(point)
     sizes, reads = RowSizes(local, response(direction)), sampler.random.inputs()
-    sizes.jagged = sampler.random.kinked and has_ties(parts)
+    sizes.mean_is_nonsmooth = sampler.random.kinked and has_ties(parts)
     if reads.sum() > 2 * _FEW:
         moved = reads & (np.cumsum(reads) % _FEW == 0)
         still = (change(0.5 * direction * moved)[reads & ~moved] == 0).mean()
@@ -59,7 +60,7 @@ def probed_sizes(sampler: Sampler, parts: Sequence[Part], point: Array) -> RowSi
     return sizes
 
 
-class Yardstick:
+class SampledResidual:
     def __init__(self, sizes: RowSizes, point: Array, element: Array, deviations: Array) -> None:
         self.local, self.sizes, self.point = sizes.local, sizes, point
         self.deviations, self.of_objective = deviations[:, :-1], deviations[:, -1]
@@ -83,11 +84,6 @@ class Yardstick:
         valley = self._white(residual) * self.size(self.spread) / 20
         measure = float(np.max([self.size(residual), worst / 10, gap, valley]))
         return measure if measure == measure else np.inf
-
-    def in_noise_units(self, residual: Array, count: float, least: float) -> float:
-        """1 is about the largest error that a mean of `count` draws has, or the size `least`."""
-        white = self._white(residual) / max(2 / np.sqrt(count), 10 * least)
-        return max(self.known(residual) / max(self.noise(count), least), white)
 
     def _white(self, errors: Array) -> float:
         """Errors against the noise, direction by direction.
@@ -120,25 +116,27 @@ class Yardstick:
         prices = self.point * self.local.model.is_dual
         return float(statistics.spread(self.of_objective - self.deviations @ prices) / count**0.5)
 
-    def scatter(self, tally: Tally) -> Array:
+    def scatter(self, pool: BatchMean) -> Array:
         """Values taken at scattered points only lie in an enlargement of V at their mean.
 
         A smooth mean errs by the square of its relative change over the scatter, and one with
         kinks by that change itself. At a kink the change never shrinks, so a scatter that is
         tiny beside the entry's size counts as small too.
         """
-        scatter, reach = np.sqrt(tally.variance), self.local.reach(self.point)
-        enlargement = np.abs(tally.covariance) / self.rows
+        scatter, reach = np.sqrt(pool.variance), self.local.reach(self.point)
+        enlargement = np.abs(pool.covariance) / self.rows
         change = enlargement / np.maximum(scatter, 1e-300)
         way = scatter / np.maximum(change, 1e-100) + _AT_KINKS / 2 * reach
         # The scatter of all entries that a row reads adds up in it.
         smooth = np.sqrt(self.sizes.coupling) * enlargement / way
-        return np.maximum(smooth, self.sizes.jagged * enlargement / (scatter + _AT_KINKS * reach))
+        return np.maximum(
+            smooth, self.sizes.mean_is_nonsmooth * enlargement / (scatter + _AT_KINKS * reach)
+        )
 
     def displacement(self, move: Array, slopes: Array) -> float:
         """The error of taking the random part as unchanged by `move`, given its own slopes."""
-        tiny = self.sizes.jagged * _AT_KINKS * self.local.reach(self.point)
+        tiny = self.sizes.mean_is_nonsmooth * _AT_KINKS * self.local.reach(self.point)
         return self.size(slopes * move**2 / np.maximum(np.abs(move) + tiny, 1e-300))
 
-    def mean_scatter(self, tally: Tally) -> float:
-        return float(np.linalg.norm(self.scatter(tally)) / np.sqrt(self.noisy))
+    def mean_scatter(self, pool: BatchMean) -> float:
+        return float(np.linalg.norm(self.scatter(pool)) / np.sqrt(self.noisy))

@@ -7,44 +7,41 @@ import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.solvers.sampled.batches import Estimate, Part, Sampler
-from monoincl.solvers.sampled.statistics import spread
+from monoincl.solvers.sampling.batches import Estimate, Sampler
+from monoincl.solvers.sampling.parts import Part
+from monoincl.solvers.sampling.statistics import spread
 
 _SEARCH_DRAWS = 1024
 _ROUNDING = 1e-12
 
 
-@dataclass
+@dataclass(frozen=True)
 class Slopes:
     matrix: Matrix
-    noise: Matrix  # as large as the error of `matrix`
+    noise: Matrix | None  # as large as the error of `matrix`
 
 
-class SlopeFinder:
+class Differences:
     """A smooth integrand gets narrow differences. One with jumps gets differences wide enough
     that a share of the draws cross a kink, a share that falls as the sample grows."""
 
-    def __init__(self, sampler: Sampler, active: Array) -> None:
+    def __init__(self, sampler: Sampler) -> None:
+        active = np.flatnonzero(sampler.random.inputs())
         self.sampler, self.active, self.random = sampler, active, sampler.random
-        self.rough = self.random.kinked or bool(self.random.simulators)
+        self.has_jumps = self.random.kinked or bool(self.random.simulators)
         self.lower, self.upper = (side[active] for side in sampler.run.program.certain.T.domain)
         self.is_dual = sampler.run.program.certain.is_dual & self.random.touched
         self.is_dual &= not self.random.simulators
-        self.forget()
-
-    def forget(self) -> None:
         self.widths: Array | None = None
         self.basis = np.eye(self.active.size)
 
     def __call__(
-        self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
+        self, parts: Sequence[Part], point: Array, reach: Array, residual: Array
     ) -> Slopes:
-        """`base` is the estimate at `point` on these parts, and `reach` each entry's size.
-
-        Wide differences span about the way that it takes to cancel `residual`.
-        """
+        """`reach` is each entry's size."""
+        (base,) = self.sampler.again(parts, [point])
         reach = reach[self.active]
-        if not self.rough:
+        if not self.has_jumps:
             slopes, noise = _fitted(*self._narrow(parts, point, base, reach))
         else:
             slopes, noise = _fitted(*self._wide(parts, point, base, reach, residual))
@@ -101,19 +98,10 @@ class SlopeFinder:
         self, parts: Sequence[Part], point: Array, base: Estimate, reach: Array, residual: Array
     ) -> tuple[Array, Array]:
         """Find widths on a few draws, and then take the differences on all."""
-        magnitude = base.count**-0.2 * base.rarity**-0.3 * spread(base.deviations)[
-            :-1
-        ] + 0.7 * np.abs(residual)
+        magnitude = base.count**-0.2 * spread(base.deviations)[:-1] + 0.7 * np.abs(residual)
         magnitude = np.maximum(magnitude + 1e-3 * np.abs(base.mean[:-1]), 1e-300)
         magnitude[self.is_dual] = np.inf
-        few = parts[
-            : 1
-            + int(
-                np.searchsorted(
-                    np.cumsum([p.count for p in parts]), _SEARCH_DRAWS * np.max(base.rarity)
-                )
-            )
-        ]
+        few = parts[: 1 + int(np.searchsorted(np.cumsum([p.count for p in parts]), _SEARCH_DRAWS))]
         base_of_few = base if len(few) == len(parts) else self.sampler.again(few, [point])[0]
         extent = (np.abs(self.basis) / reach).max(axis=1)
         first = 0.1 / extent if self.widths is None else self.widths
@@ -133,7 +121,7 @@ class SlopeFinder:
             moves, changes = self._sides(
                 parts, point, search.best[:, None] * self.basis, base, magnitude
             )
-        # A cliff counts as a ramp that leads up to it. Its full height would forbid any step.
+        # A response far above the wanted one is a jump. Its whole height would forbid any step.
         return moves, changes / np.maximum(search.responses / 1.8, 1.0)[:, None, None]
 
     def _whiten(self, slopes: Array) -> None:
@@ -150,7 +138,7 @@ class SlopeFinder:
 
 
 class _WidthSearch:
-    """For each direction, a width whose response is about 1. At a cliff it takes the far side."""
+    """For each direction, a width whose response is about 1. At a jump it takes the far side."""
 
     def __init__(self, widths: Array, narrow: Array, wide: Array) -> None:
         self.widths, self.best, self.narrow, self.wide = widths.copy(), widths.copy(), narrow, wide
@@ -185,4 +173,4 @@ def _difference(above: Estimate, below: Estimate) -> Array:
     """The change of the mean, and a draw of that change's error."""
     change = above.mean - below.mean
     change[np.abs(change) < _ROUNDING * np.abs(above.mean)] = 0.0
-    return np.array([change, above.slip - below.slip])
+    return np.array([change, above.error - below.error])

@@ -4,42 +4,43 @@ import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.driver import Stop
-from monoincl.solvers.pieces import Auto
-from monoincl.solvers.sampled.batches import Part, Sampler
-from monoincl.solvers.sampled.surrogate import Surrogate
+from monoincl.solvers.backward.surrogate import Surrogate
+from monoincl.solvers.sampling.batches import Sampler
+from monoincl.solvers.sampling.parts import Part
+from monoincl.solvers.situation import Situation
 from monoincl.solvers.start import finite_start
+from monoincl.solvers.stopping.existence import Refuted
 from monoincl.solvers.stopping.residual import LocalScale
 
 _LENGTHS = np.geomspace(1e-12, 1e12, 41)
 
 
-def sampled_start(sampler: Sampler, pieces: Auto) -> Array:
+def sampled_start(situation: Situation, sampler: Sampler) -> Array:
     run, random, certain = sampler.run, sampler.random, sampler.run.program.certain
-    start = _feasible(sampler, run.start, pieces)
+    start = _feasible(situation, sampler, situation.start)
     if random.affine or random.simulators or run.draws_left < 1000:
         return start
     parts = sampler.kept(16, 1)
     if random.kinked and not run.is_warm and not start[random.inputs()].any():
-        start = _feasible(sampler, _off_the_kink(sampler, parts, start), pieces)
+        start = _feasible(situation, sampler, _off_the_kink(sampler, parts, start))
     return finite_start(
         lambda x: certain.V(x) + sampler.again(parts, [x])[0].mean[:-1], certain.T, start
     )
 
 
-def _feasible(sampler: Sampler, wish: Array, pieces: Auto) -> Array:
+def _feasible(situation: Situation, sampler: Sampler, wish: Array) -> Array:
     """A point that meets the constraints that are not sampled, since a second stage may need it."""
-    run, certain = sampler.run, sampler.run.program.certain
+    certain = sampler.run.program.certain
     start = finite_start(certain.V, certain.T, wish)
     held = ~certain.is_dual | sampler.random.touched
     if held.all():
         return start
     weights = 10 * held / LocalScale(certain, start).units ** 2
-    search = Surrogate(certain, start, 0 * start, mx.diagonal(weights)).solve(run, start, pieces)
-    if search.evidence:
-        run.evidence = search.evidence.told()
-        raise Stop("no_solution")
-    return search.best.point
+    nearest = Surrogate(certain, start, 0 * start, mx.diagonal(weights))
+    found, evidence = situation.solve_inner(nearest, start, 1e-9)
+    if evidence is not None:
+        raise Refuted(evidence)
+    return found.point
 
 
 def _off_the_kink(sampler: Sampler, parts: list[Part], zero: Array) -> Array:

@@ -6,13 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from monoincl.numerics import matrices as mx
-from monoincl.numerics.factorization import Factorizer
 from monoincl.numerics.matrices import Array, Matrix
-from monoincl.solvers.backward.semismooth import normal_system
-from monoincl.solvers.driver import Run
-from monoincl.solvers.pieces import Auto
-from monoincl.solvers.situation import Solved
-from monoincl.solvers.stopping.residual import Exact, LocalScale
+from monoincl.solvers.stopping.residual import Exact
 
 
 class StandIn:
@@ -46,15 +41,6 @@ class Surrogate(StandIn):
         constant = np.abs(self.value - self.slope @ self.center)
         return constant * (constant > 1e-9 * (abs(self.slope) @ np.abs(self.center)))
 
-    def solve(self, run: Run, start: Array, pieces: Auto, enough: float = 0.0) -> Solved:
-        """Stops at the first step whose residual is below `enough`."""
-        # A second stage may be feasible only where the first stage's constraints hold exactly.
-        exacting = run.program.random is not None and run.program.random.second_stages
-        tol = 1e-9 if exacting else min(1e-5, 0.01 * run.tol or 1e-7)
-        from monoincl.solvers.auto import solve_inner
-
-        return solve_inner(run, self, start, tol if exacting else max(tol, enough))
-
 
 class FixedSample(StandIn):
     """The random part is replaced by its mean over draws that stay the same."""
@@ -73,17 +59,3 @@ class FixedSample(StandIn):
 
     def magnitude(self, point: Array) -> Array:
         return self.certain.magnitude(point) + self.forces
-
-
-def answer_errors(local: LocalScale, point: Array, element: Array, noises: Array) -> Array:
-    """How the solution moves, to first order, when each row of `noises` is added to ``V``."""
-    units = local.units
-    try:
-        jacobian = local.model.jacobian(point)
-        system, slopes = normal_system(
-            local.model.T, jacobian, point + units**2 * element, 1e-12, units
-        )
-    except mx.TooDense:
-        return noises * np.nan
-    solve = Factorizer(system)(system)
-    return np.array([-units * (slopes @ solve(units * noise)) for noise in noises])

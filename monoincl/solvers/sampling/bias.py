@@ -3,8 +3,8 @@
 import numpy as np
 
 from monoincl.numerics.matrices import Array
-from monoincl.solvers.sampled.batches import Sampler
-from monoincl.solvers.sampled.statistics import spread
+from monoincl.solvers.sampling.batches import Sampler
+from monoincl.solvers.sampling.statistics import spread
 
 _SMALL_CALL, _LARGE_CALLS = 4, 4
 _STANDARD_ERRORS = 4.5

@@ -8,11 +8,12 @@ from scipy import special
 
 from monoincl.numerics.matrices import Array
 
-KEPT_DEVIATIONS = 256
+# Of each bound: 95%, with room for looking after every batch.
+CONFIDENCE = 0.975
 
 
 @dataclass(frozen=True)
-class Tally:
+class BatchMean:
     """Batch means and the points where they were taken, weighted by their draws."""
 
     count: int
@@ -23,14 +24,14 @@ class Tally:
     push: Array  # the force that moved the point there
 
     @classmethod
-    def of(cls, count: int, point: Array, mean: Array, push: Array | None = None) -> "Tally":
+    def of(cls, count: int, point: Array, mean: Array, push: Array | None = None) -> "BatchMean":
         zeros = np.zeros(point.size)
         return cls(count, point, mean, zeros, zeros, zeros if push is None else push)
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "BatchMean") -> "BatchMean":
         share = other.count / (self.count + other.count)
         move, change, rest = other.point - self.point, other.mean - self.mean, 1 - share
-        return Tally(
+        return BatchMean(
             self.count + other.count,
             self.point + share * move,
             self.mean + share * change,
@@ -40,8 +41,8 @@ class Tally:
         )
 
 
-def pooled(tallies: Sequence[Tally]) -> Tally:
-    return sum(tallies[1:], tallies[0])
+def pooled(pools: Sequence[BatchMean]) -> BatchMean:
+    return sum(pools[1:], pools[0])
 
 
 def spread(deviations: Array) -> Array:
@@ -49,19 +50,24 @@ def spread(deviations: Array) -> Array:
     return np.sqrt((deviations**2).mean(axis=0))
 
 
-def norm_quantile(deviations: Array) -> float:
-    """The 95% point of the norm of one draw's noise, with room for looking more than once.
+def norm_quantile(errors: Array) -> float:
+    """A bound on the norm of an error that is like each of these rows."""
+    return float(np.sqrt(quadratic_quantile(errors @ errors.T)))
 
-    The squared norm is taken as a scaled chi-square (Satterthwaite), over an estimated variance.
+
+def quadratic_quantile(products: Array) -> float:
+    """A bound on a quadratic form of an error, from its bilinear form on pairs of replicates.
+
+    The form is taken as a scaled chi-square (Satterthwaite), over an estimated variance.
     """
-    tall = len(deviations) > deviations.shape[1]
-    gram = deviations.T @ deviations if tall else deviations @ deviations.T
-    count = len(deviations)
-    variance = np.trace(gram) / count
-    if not variance > 0:
-        return float(variance)
-    freedom = count**2 / ((gram / variance) ** 2).sum()
-    return float(np.sqrt(variance * special.fdtri(freedom, freedom * max(0.9 * count, 1), 0.975)))
+    count, mean = len(products), float(np.abs(products.diagonal()).mean())
+    if not mean > 0:
+        return mean
+    squares = ((products + products.T) / (2 * mean)) ** 2
+    # Replicates that sum to zero overlap by chance, which is no sign of few degrees of freedom.
+    overlap = (squares.sum() - squares.trace()) / max(count * (count - 1), 1) - count**-2.0
+    freedom = 1 / np.clip(overlap, 1 / count**2, 1.0)
+    return float(mean * special.fdtri(freedom, freedom * max(count - 1, 1), CONFIDENCE))
 
 
 def unseen_events(count: float) -> float:

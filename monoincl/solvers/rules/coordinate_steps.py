@@ -4,7 +4,7 @@ import numpy as np
 
 from monoincl.numerics.matrices import Array
 from monoincl.solvers.pieces import Auto
-from monoincl.solvers.sampled.tail import Window
+from monoincl.solvers.rules.tail_average import Window
 from monoincl.solvers.stopping.residual import LocalScale
 
 
@@ -15,13 +15,18 @@ class Steps:
         self.lengths: Array = 0.5 * local.units**2
         if not pieces.scaling:
             self.lengths = np.full(self.lengths.size, self.lengths.min())
+        self._given = pieces.step is not None
+        if pieces.step is not None:
+            self.lengths = pieces.step * (local.units**2 if pieces.scaling else 0 * self.floor + 1)
         self.jumps, self.peak, self.excess, self.travelled, self.net = np.zeros(
             (5, self.floor.size)
         )
         self.seen = 0
 
     def scale(self, factor: Array | float) -> None:
-        self.lengths = self.lengths * (factor if self.pieces.step_growth else np.minimum(factor, 1))
+        if not self._given:
+            grows = self.pieces.step_growth
+            self.lengths = self.lengths * (factor if grows else np.minimum(factor, 1))
 
     def watch(self, point: Array, move: Array, change: Array) -> None:
         """The universal rule of Bach and Levy (2019), for values that jump by `change`.
@@ -46,7 +51,7 @@ class Steps:
         scattered = self._by_group(scatter > max(aim, 0.2 * window.drift)) > 0
         sluggish = self._by_group(window.sluggish(0.1 * aim)) > 0.5
         growth = np.select([straight, scattered, sluggish], [1.5, 0.7, 1.3], 1.0)
-        # A cliff that was met once must not throw the point farther out the next time.
+        # A large jump that was met once must not move the point still farther the next time.
         throw = self._by_group(self.lengths * self.peak / (np.abs(point) + self.floor))
         self.scale(np.where(throw > 0.3, np.minimum(growth, 1.0), growth))
         self.travelled[:] = self.net[:] = 0.0

@@ -1,1 +1,0 @@
-"""The automatic method for models whose ``V`` is estimated from draws."""

@@ -1,0 +1,1 @@
+"""Draws, replicates and workers: the estimates of ``V``, with their noise."""
