@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from monoincl.atoms.model import Model
@@ -14,7 +15,7 @@ from monoincl.compiler.compiled import CompiledProgram, Compiler
 from monoincl.diagnostics.explanation import Explanation, explain, summary
 from monoincl.errors import ConvergenceWarning, ModelError, check_function, warn
 from monoincl.numerics.matrices import Array
-from monoincl.problems import hulls
+from monoincl.problems import assessment, hulls, plain, variants
 from monoincl.problems.advice import shortfall
 from monoincl.problems.result import Result
 from monoincl.problems.state import State, observer
@@ -93,6 +94,28 @@ class Inclusion:
         if result.status != "solved" and run.tol:
             warn(shortfall(result.status, run), ConvergenceWarning)
         return result
+
+    def assess(
+        self, plan: Any, *, against: Any = None, draws: int | None = None, seed: Any = None
+    ) -> assessment.Assessment:
+        """What a plan is worth, and what it misses, on fresh draws.
+
+        A plan is a `Result` or a dict ``{variable: value}``. `against` is another, for the
+        difference on common draws. In a game, it also finds what each player could gain.
+        """
+        return assessment.assess(self, plan, against, draws, seed)
+
+    def at_mean(self) -> "Inclusion":
+        """The model with every random quantity at its mean, over the same variables."""
+        return Inclusion(variants.at_mean(self._model))
+
+    def sample(self, n: int, *, seed: Any = None) -> "Inclusion":
+        """The model over one fixed table of `n` draws, which is solved exactly."""
+        return Inclusion(variants.over_a_sample(self._model, n, seed))
+
+    def to_cvxpy(self) -> cp.Problem:
+        """An exact program as a plain `cp.Problem`, its tables and second stages written out."""
+        return plain.as_cvxpy(self._model)
 
     def _remembered_start(self, compiled: CompiledProgram) -> Array | None:
         """After a change of parameters, go on from the last answer. Else repeat the last solve."""

@@ -17,6 +17,7 @@ from monoincl.diagnostics.adaptive import Choices
 from monoincl.diagnostics.evaluation import Values
 from monoincl.errors import ModelError, checked_number
 from monoincl.numerics.matrices import Array
+from monoincl.problems import tables
 from monoincl.solvers.answer import Answer, Legs, Record
 from monoincl.solvers.driver import Run, checked_seed
 
@@ -33,6 +34,7 @@ class Result:
     """
 
     _serials: Sequence[int] = ()  # of the model's laws
+    _sense = 0  # +1 if the value is a least one, and -1 if it is a greatest one
     _nodes: Sequence[Any] = ()  # of the model, which a pickle leaves behind
     _choices: Choices | None = None  # likewise
 
@@ -40,6 +42,7 @@ class Result:
         self._compiled, self._best, self._late = compiled, run.best, run.late
         self._variables, self._point = compiled._model.variables, run.best.point
         self._nodes = compiled._model.nodes
+        self._sense = compiled._model.sense * (compiled._model.kind == "program")
         self._choices = Choices(compiled, run.best.point, run.best.element)
         self._serials = evaluation.serials(self._nodes)
         self._duals: dict[int, Any] = {}
@@ -217,13 +220,26 @@ class Result:
         return self.evaluate(found, n, seed=seed)
 
     def plot(self, ax: Any = None, against: str | None = None) -> Any:
-        """The residual against "iteration", "samples" or "seconds". Returns the Matplotlib axes."""
+        """The residual, and the value with its regret, against "iteration", "samples" or "seconds".
+
+        Lines mark where the route changed. Returns the Matplotlib axes of the residual.
+        """
         from monoincl.diagnostics import plots
 
         against = against or ("samples" if self.samples else "iteration")
         if against not in _AXES:
             raise ModelError(f"`against` must be one of {_AXES}, but it is {against!r}.")
-        return plots.residual_history(self.history, self.tol, against, ax)
+        return plots.history(self.history, self.route, self.tol, self._sense, against, ax)
+
+    def to_frame(self, expr: Any, index: Any = None, columns: Any = None) -> Any:
+        """A pandas table with a row for each entry: `value`, `stderr`, and `low` and `high` at 95%.
+
+        `index` labels the entries of a vector or the rows of a matrix, and `columns` its columns.
+        """
+        return tables.frame(self, expr, index, columns)
+
+    def _repr_html_(self) -> str:
+        return tables.html(self)
 
     def __getstate__(self) -> dict[str, Any]:
         """The figures travel. The program, with the user's data and functions, stays behind."""
