@@ -84,10 +84,22 @@ def _sizes(compiled: CompiledProgram) -> list[_Text]:
     return [
         _prose(title),
         _joined([_prose("Variables: "), _Text(listed, code(listed))]),
+        *_adaptive(compiled),
         _prose(
             f"Coordinates: {own:,} of these, {program.size - own - duals:,} auxiliary, "
             f"{duals:,} dual"
         ),
+    ]
+
+
+def _adaptive(compiled: CompiledProgram) -> list[_Text]:
+    if (reduction := compiled._assembly.reduction) is None:
+        return []
+    adaptive = compiled._model.adaptive
+    names = [f"{v.name()} {v.shape}" if v.shape else v.name() for v in adaptive[:_LISTED]]
+    listed = ", ".join(names + ["..."] * (len(adaptive) > _LISTED))
+    return [
+        _joined([_prose("Adaptive: "), _Text(listed, code(listed)), _prose(f"; {reduction.how}")])
     ]
 
 
