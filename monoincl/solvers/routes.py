@@ -57,7 +57,12 @@ def _cone_program(s: Situation) -> bool:
         return False
     if costs.clarabel >= settings.DEAREST_NEWTON:
         return False
-    ours_first = s.incumbent.model.T.polyhedron is not None and costs.has_dense_factors
+    model = s.incumbent.model
+    # Clarabel gives each bound a row of its own, and ours only an entry on the diagonal.
+    only_bounds = not (model.is_dual.any() or model.T.others) and costs.newton > settings.CHEAP
+    if only_bounds and _interior_point(s):
+        return False
+    ours_first = model.T.polyhedron is not None and costs.has_dense_factors
     return (not ours_first or "interior point" in s.taken) and costs.cone_form is not None
 
 

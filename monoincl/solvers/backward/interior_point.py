@@ -10,6 +10,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.solvers.backward.box_form import BoxForm
 
 _REGULARIZATION = 1e-10
+_SOFT = 1e-4
 _ITERATIONS = 150
 
 Change = tuple[Array, Array, Array]  # of the point, the slacks and the prices
@@ -74,7 +75,10 @@ class InteriorPoint:
         """Start well inside the bounds, by about the size that a regularized solve suggests."""
         form, center, margin = self.form, self.x, 1.0
         if form.model.affine:
-            weights = np.where(self.free, 1e-6 + np.bincount(self.at, minlength=center.size), 1e20)
+            # With only bounds, firm weights would hide how far a poorly conditioned V lets it go.
+            firmness = 1.0 if form.model.is_dual.any() or form.offset.size else _SOFT
+            bounds = firmness * np.bincount(self.at, minlength=center.size)
+            weights = np.where(self.free, 1e-6 + bounds, 1e20)
             center = center - self.system.factorized(weights)(form.value(center))
             margin = self.caution * max(1.0, np.abs(center - self.x)[self.at].max(initial=0.0))
         else:
