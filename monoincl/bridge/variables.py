@@ -21,6 +21,8 @@ _UNDERSTOOD = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "
 _UNDERSTOOD |= {"sparsity"}
 # Many small variables share one block, so that a sum over all of them is a single term.
 _SMALL, _MANY = 32, 12
+# Among hundreds of variables, such as one for each player, larger ones count as small too.
+_SMALL_IN_A_CROWD, _CROWD = 4096, 200
 
 
 def packing(shape: tuple[int, ...]) -> Matrix:
@@ -57,7 +59,8 @@ def _embedding(variable: cp.Variable) -> Matrix | None:
 def coordinates(variables: Sequence[cp.Variable]) -> tuple[list[Unknown], dict[int, Affine]]:
     """The unknowns, and each variable in terms of them, by the variable's id."""
     embeddings = {variable.id: _embedding(variable) for variable in variables}
-    small = [v for v in variables if v.size <= _SMALL and embeddings[v.id] is None]
+    largest = _SMALL_IN_A_CROWD if len(variables) > _CROWD else _SMALL
+    small = [v for v in variables if v.size <= largest and embeddings[v.id] is None]
     unknowns: list[Unknown] = []
     images: dict[int, Affine] = {}
     if len(small) > _MANY:

@@ -27,7 +27,7 @@ _CHUNK_ENTRIES = 2**18
 def at_mean(model: Model) -> Model:
     leaves = _random_leaves(model, "set to their mean")
     means = {law: _means(law) for law in _laws(leaves)}
-    return _with_leaves(
+    return with_leaves(
         model,
         {
             id(leaf): cp.Constant(np.reshape(means[leaf.draw.law][leaf.draw.position], leaf.shape))
@@ -50,7 +50,7 @@ def over_a_sample(model: Model, n: Any, seed: Any) -> Model:
         np.full(count, 1 / count),
     )
     signs = [1 if leaf.is_nonneg() else -1 if leaf.is_nonpos() else 0 for leaf in leaves]
-    return _with_leaves(
+    return with_leaves(
         model,
         {id(leaf): RandomLeaf(table, i, leaf.name(), signs[i]) for i, leaf in enumerate(leaves)},
     )
@@ -99,7 +99,9 @@ def _means(law: Law) -> list[Array]:
     return [np.mean(parts, axis=0) for parts in zip(*means, strict=True)]
 
 
-def _with_leaves(model: Model, images: dict[int, Expression]) -> Model:
+def with_leaves(model: Model, images: dict[int, Expression]) -> Model:
+    """A copy in which the leaves whose `id` is a key are replaced."""
+
     def rule(node: Any, args: list[Any]) -> Expression | None:
         if any(id(leaf) in images for leaf in trees.bottom_up(_stated_bounds(node))):
             return _with_bounds(node, lambda side: trees.substitute(side, images))

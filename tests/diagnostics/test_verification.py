@@ -1,5 +1,7 @@
 """`verify` passes answers that are known in closed form, and fails them once they are moved."""
 
+from unittest import mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import sympy
 from scipy.sparse.linalg import aslinearoperator
 
 import monoincl as mi
+from monoincl.diagnostics.verification import sampled
 from monoincl.graph.tape import Tape
 from tests.diagnostics import losses
 
@@ -223,6 +226,15 @@ def test_noise_that_hides_the_verdict_leaves_it_open():
     for point in {known.x: known.best}, known.point_that_loses(0.03, np.random.default_rng(0)):
         report = mi.verify(known.problem, point, samples=80)
         assert not report.ok and not report.conclusive and "noise hides" in repr(report)
+
+
+def test_the_price_of_a_rival_that_overshoots_refutes_nothing():
+    """Forty draws of sixty features send the rival to the edge of a ball that is far away."""
+    known = losses.regression(60)
+    cost = known.problem._model.pieces[0].cost
+    problem = mi.minimize(cost, [cp.norm(known.x) <= 5])
+    with mock.patch.object(sampled, "rounds", lambda *given: [sampled.Round(40, 2000)]):
+        assert not mi.verify(problem, {known.x: known.best}).conclusive
 
 
 def test_a_sampled_limit_that_is_exceeded_by_a_tenth_is_refuted():

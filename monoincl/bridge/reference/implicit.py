@@ -99,5 +99,18 @@ class SecondStages(Implicit):
     def _grad(self, values: list[Any]) -> list[Any]:
         raise NoReference("a second stage stands where its value is not minimized")
 
+    def slope(self, values: list[Any], position: int, weights: Array) -> Array:
+        """The gradient of ``⟨weights, self⟩`` in one argument, from the second stages' duals."""
+        if weights.min() < 0 < weights.max():
+            self._grad(values)
+        free = [cp.Variable(arg.shape) for arg in self.args]
+        ties = [copy == value for copy, value in zip(free, values, strict=True)]
+        costs, constraints = self.build(free)
+        total = np.abs(weights).sum() or 1.0
+        status = solve(cp.Problem(cp.Minimize(np.abs(weights) @ costs / total), constraints + ties))
+        if not status.startswith(cp.OPTIMAL):
+            raise NoReference("a second stage has no solution")
+        return -np.sum(weights) * np.reshape(ties[position].dual_value, free[position].shape)
+
     def lifted(self, args: list[Expression]) -> Lifted:
         return self.build(args)

@@ -117,6 +117,8 @@ def pull_back(node: Expression, args: list[Any], position: int, weights: Array) 
         return _summed_to(weights, shape)
     if kind == "NegExpression":
         return -weights
+    if kind == "SecondStages":
+        return node.slope(args, position, weights)
     if kind == "reshape":
         return np.reshape(weights, shape, order=node.order)
     if kind == "multiply":

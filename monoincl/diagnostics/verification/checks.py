@@ -9,7 +9,14 @@ import numpy as np
 from monoincl.atoms.model import Model
 from monoincl.bridge.reference.values import NoReference, Point
 from monoincl.diagnostics import plans
-from monoincl.diagnostics.verification import far_moves, hulls, multipliers, sampled, wording
+from monoincl.diagnostics.verification import (
+    adaptive,
+    far_moves,
+    hulls,
+    multipliers,
+    sampled,
+    wording,
+)
 from monoincl.diagnostics.verification.instance import Instance
 from monoincl.diagnostics.verification.lengths import Values, size_of
 from monoincl.diagnostics.verification.report import Check, Report
@@ -63,14 +70,13 @@ def verify(
     route = wording.route(model)
     if not all(np.isfinite(value).all() for value in answer.values()):
         return Report(False, route, notes=["the answer is not finite"])
-    if model.adaptive:
-        note = "adaptive variables that are not a program's second stage have no form in CVXPY"
-        return Report(False, route, notes=[note], conclusive=False)
-    if hulls.holds_hulls(model):
+    if hulls.holds_hulls(model) and not model.adaptive:
         plain = partial(verify, tol=tol, samples=samples, seed=seed)
         return hulls.check(problem, result, answer, tol or _EXACT_TOL, plain)
     with np.errstate(all="ignore"):
         try:
+            if model.adaptive:
+                return adaptive.check(model, result, answer, tol, samples, rng, verify)
             pilot = Instance(model, _PILOT_DRAWS, rng)
             rounds = sampled.rounds(pilot, samples)
             if claims_none:

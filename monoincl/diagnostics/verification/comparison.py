@@ -41,22 +41,28 @@ class Comparison:
     ) -> None:
         self._draws, self._prices = draws, prices
         ends = [{k: x + share * (rival[k] - x) for k, x in answer.items()} for share in shares]
-        costs, gains, rows = [], [], []
+        costs, gains, rows, paid = [], [], [], []
         for chunk in chunks:
             here = Point(answer)
             costs.append([here(cost.expr).item() for cost in chunk.costs])
             rows.append([limit.rows(here) if limit.signs else 0.0 for limit in chunk.limits])
-            start = self._lagrangian(chunk, here, {})
-            gains.append([start - self._lagrangian(chunk, Point(end), answer) for end in ends])
+            start = self._terms(chunk, here, {})
+            terms = [self._terms(chunk, Point(end), answer) for end in ends]
+            gains.append([start.sum() - each.sum() for each in terms])
+            paid.append([each[1:] for each in terms])
             self._limits = chunk.limits
         self._costs, self._gains = np.array(costs), np.array(gains)
+        self._slack_of_rivals = np.maximum(-np.mean(paid, axis=0), 0).sum(axis=1)
         self._rows = [np.array(each) for each in zip(*rows, strict=True)]
         self._constants = [_constant_terms(limit, Point(answer)) for limit in self._limits]
         if not np.isfinite(self._costs).all():
             raise NoReference("a cost is not finite at the answer, for some draws")
 
-    def _lagrangian(self, chunk: Instance, point: Point, held: Values) -> float:
-        """Each term sees its owner's entries at `point`, and the others at `held`."""
+    def _terms(self, chunk: Instance, point: Point, held: Values) -> Array:
+        """Of the Lagrangian: the sum of the costs, and then each row at its price.
+
+        A term sees its owner's entries at `point`, and the others at `held`.
+        """
 
         def seen(own: Masks) -> Point:
             if own is None or not held:
@@ -65,9 +71,9 @@ class Comparison:
             return Point(held | moved)
 
         total = sum(seen(cost.own)(cost.expr).item() for cost in chunk.costs)
-        for limit, price in zip(chunk.limits, self._prices, strict=True):
-            total += _paid(price, limit.rows(seen(limit.own))).sum() if price.any() else 0.0
-        return float(total)
+        pairs = zip(chunk.limits, self._prices, strict=True)
+        paid = [_paid(p, limit.rows(seen(limit.own))).ravel() for limit, p in pairs if p.any()]
+        return np.concatenate([[total], *paid])
 
     @property
     def size(self) -> float:
@@ -95,15 +101,15 @@ class Comparison:
         pairs = zip(self._prices, self._rows, strict=True)
         paid = [_paid(price, rows.mean(axis=0)) for price, rows in pairs]
         missed = sum(np.maximum(each, 0).sum() for each in paid)
-        slack = sum(np.maximum(-each, 0).sum() for each in paid)
         gains, noises = self._gains.mean(axis=0), _noise(self._gains)
         usable, unsure = np.isfinite(gains), float(_noise(self._payments))
-        low = np.max(gains - noises, where=usable, initial=0.0)
-        low += max(-self._payments.mean() - unsure, 0.0)
+        # The prices are estimates, so a rival pays for its misses and earns nothing by its slack.
+        saved = gains - self._payments.mean() - self._slack_of_rivals
+        low = np.max(saved - noises - unsure, where=usable, initial=0.0)
         if not usable.any():
             return Interval(low, np.inf)
-        best = np.argmax(np.where(usable, gains, -np.inf))
-        high = max(gains[best], 0.0) + slack + noises[best] + unsure
+        best = np.argmax(np.where(usable, saved, -np.inf))
+        high = max(saved[best] + missed, 0.0) + noises[best] + unsure
         if draws:
             rescaled = np.sqrt(len(self._gains) * self._draws / draws)
             high = max(high, foreseen + missed + rescaled * (noises[usable][0] + unsure))

@@ -45,10 +45,12 @@ class Round(NamedTuple):
 def rounds(pilot: Instance, samples: int | None) -> list[Round]:
     work, cheap = max(pilot.work, 1), pilot.is_cheap
     if samples is not None and not cheap:
-        return [Round(samples, 0)]
+        return [Round(samples, 0), Round(4 * samples, 0)]
     if samples is not None:
         most = max(samples, min(_EVALUATED_PER_SAMPLE * samples, int(_ROUNDS[-1][1] / work)))
-        return [Round(samples // _REPLICATES, draws) for draws in (most // 8, most)]
+        # With fewer draws than variables, an average would have no curvature to go by.
+        fewest = min(4 * sum(variable.size for variable in pilot.variables), 4 * _ENTRIES // work)
+        return [Round(max(samples // _REPLICATES, fewest), n) for n in (most // 8, most)]
     first = int(np.clip(_ENTRIES // work, _FEWEST_DRAWS, _MOST_DRAWS))
     if not cheap:
         return [Round(growth * first, 0) for growth, _ in _ROUNDS]
