@@ -54,6 +54,11 @@ class Factored(Unformed):
         return int(self.base.nnz + sum(mx.stored(part) for pair in self.pairs for part in pair))
 
     @property
+    def rank(self) -> int:
+        """The inner size of all products together."""
+        return sum(right.shape[0] for _, right in self.pairs)
+
+    @property
     def fill(self) -> int:
         """A bound on the entries that it would store if it were multiplied out."""
         return int(self.base.nnz) + sum(mx.product_fill(*pair) for pair in self.pairs)

@@ -20,6 +20,8 @@ Solve = Callable[[Array], Array]
 
 _ALWAYS_DENSE, _LARGEST_DENSE = 160, 6000
 _FRONTAL = 1e7  # the cost from which fronts repay their plan, and the time to compile them
+_DENSE_FACTORS = 0.15  # the share of their entries from which sparse storage gains nothing
+_SOLVE_CALL = 20_000
 _FLOP = 0.03  # in BLAS
 
 
@@ -144,6 +146,27 @@ class _Bordered(System):
         return lambda right: solve(np.append(right, self.extra))[: right.size]
 
 
+class _Updated(System):
+    """A factored matrix whose factors are dense, by Woodbury's formula, which BLAS does best."""
+
+    def __init__(self, matrix: Factored, base: System) -> None:
+        super().__init__(matrix)
+        self.base = base
+        self.columns = np.vstack([mx.dense(left).T for left, _ in matrix.pairs])
+        self.rows = np.vstack([mx.dense(right) for _, right in matrix.pairs])
+
+    def factorized(self, diagonal: Array) -> Solve:
+        first = self.base.factorized(diagonal)
+        images = np.array([first(column) for column in self.columns])
+        second = _dense_solver(np.eye(len(images)) + self.rows @ images.T)
+
+        def solve(right: Array) -> Array:
+            solution = first(right)
+            return solution - second(self.rows @ solution) @ images
+
+        return solve
+
+
 class Factorizer:
     """Plans for one pattern, and serves many matrices. Costs are nanoseconds on a nominal machine.
 
@@ -152,7 +175,21 @@ class Factorizer:
     """
 
     def __init__(self, pattern: Matrix) -> None:
-        self.stored, pattern = mx.stored(pattern), _explicit(pattern)
+        self._updates = _has_dense_factors(pattern)
+        self.stored, whole = mx.stored(pattern), self._explicit(pattern)
+        self._choose(whole)
+        if self._updates:
+            size, rank = pattern.shape[0], pattern.rank
+            self.cost += rank * (3 * self.fill + _SOLVE_CALL + (10 + 2 * _FLOP * rank) * size)
+            self.cost += _dense_cost(rank)
+            self.fill += 2 * rank * size
+
+    def _explicit(self, matrix: Matrix) -> Matrix:
+        if not isinstance(matrix, Factored):
+            return matrix
+        return matrix.base if self._updates else matrix.bordered()
+
+    def _choose(self, pattern: Matrix) -> None:
         self._size = size = pattern.shape[0]
         self.cost, self.fill = _dense_cost(size), float(size**2)
         self._plan: Callable[[Matrix], System] = System
@@ -191,16 +228,15 @@ class Factorizer:
             self._repeated = partial(_Frontal, order=order, plans=[]) if cost > _FRONTAL else None
 
     def prepared(self, matrix: Matrix, *, once: bool = False) -> System:
-        whole = _explicit(matrix)
-
-        def planned() -> System:
-            return (self._plan if once else self._repeated or self._plan)(whole)
-
-        system = planned() if whole.shape[0] == self._size else None
+        whole = self._explicit(matrix)
+        plan = self._plan if once else self._repeated or self._plan
+        system = plan(whole) if whole.shape[0] == self._size else None
         if system is None or isinstance(system, _Reduced) and not system.fits:
             vars(self).update(vars(Factorizer(matrix)))
-            system = planned()
-        return system if whole is matrix else _Bordered(matrix, system)
+            system = self._plan(whole := self._explicit(matrix))
+        if whole is matrix:
+            return system
+        return (_Updated if self._updates else _Bordered)(matrix, system)
 
     def __call__(self, matrix: Matrix) -> Solve:
         return self.prepared(matrix, once=True).factorized(np.zeros(matrix.shape[0]))
@@ -228,8 +264,11 @@ def refined(solve: Solve, product: Callable[[Array], Array], right: Array) -> Ar
     return solution
 
 
-def _explicit(matrix: Matrix) -> Matrix:
-    return matrix.bordered() if isinstance(matrix, Factored) else matrix
+def _has_dense_factors(matrix: Matrix) -> bool:
+    if not isinstance(matrix, Factored):
+        return False
+    stored = matrix.nnz - matrix.base.nnz
+    return bool(stored > _DENSE_FACTORS * 2 * matrix.rank * matrix.shape[0])
 
 
 def _dense_cost(size: int) -> float:

@@ -45,8 +45,13 @@ def test_operations_keep_the_factors_and_agree_with_the_whole(operation):
     assert np.allclose(kept @ vector, whole @ vector) and np.allclose(vector @ kept, vector @ whole)
 
 
-def test_a_plan_solves_factored_systems_of_any_rank():
+@pytest.mark.parametrize("sparse_factors", [False, True])
+def test_a_plan_solves_factored_systems_of_any_rank(sparse_factors):
     matrix, whole = example()
+    if sparse_factors:
+        totals = mx.selection(np.arange(SIZE) % 10, 10)
+        matrix = Factored(matrix.base, [(totals, mx.transpose(totals))])
+        whole = mx.dense(matrix.base + totals @ totals.T)
     plan = Factorizer(matrix)
     assert plan.fill < whole.size / 10
     for given, formed in ((matrix, whole), (matrix + matrix.T, whole + whole.T)):

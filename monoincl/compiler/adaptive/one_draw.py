@@ -13,9 +13,10 @@ from monoincl.compiler.parts import Split
 from monoincl.errors import ModelError
 from monoincl.graph import algebra
 from monoincl.graph.derivative import Entries
-from monoincl.graph.elementwise import Pos
+from monoincl.graph.elementwise import Pos, Power
 from monoincl.graph.nodes import (
     Affine,
+    Atom,
     Decision,
     Draw,
     Given,
@@ -29,7 +30,7 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.equilibrium import Equilibrium, Outcome
 from monoincl.program.statement import Statement
-from monoincl.program.terms import Field, Oracle, Term
+from monoincl.program.terms import Cost, Field, Oracle, Term
 from monoincl.resolvents.product import BlockResolvent
 
 Splitter = Callable[[Statement], Split]
@@ -98,6 +99,8 @@ class OneDraw:
         if isinstance(term, Field):
             target, value = algebra.replace([term.target, term.value], self._images)
             return dataclasses.replace(term, target=target, value=value)
+        if isinstance(term, Cost):
+            term = dataclasses.replace(term, expr=_with_plain_hinges(term.expr))
         own = term.own and {self._plain.get(node, node): at for node, at in term.own.items()}
         return dataclasses.replace(
             term, expr=algebra.replace([term.expr], self._images)[0], own=own
@@ -164,6 +167,16 @@ class OneDraw:
                 share = algebra.transform(mx.tidy(matrix), share)
             parts.append(share)
         return total(parts)
+
+
+def _with_plain_hinges(cost: Affine) -> Affine:
+    """As the square of a kink, which is lifted, ``pos(u)²`` leaves the conditions affine."""
+    images: dict[Node, Affine] = {}
+    for node, weights in cost.terms.items():
+        if isinstance(node, Atom) and node.kernel == Pos(2.0) and node.dcp and weights.min() >= 0:
+            hinge = algebra.apply(Pos(), node.args[0], dcp=True)
+            images[node] = algebra.apply(Power(2.0), hinge, dcp=True)
+    return algebra.substitute(cost, images)
 
 
 def _expressions(nodes: dict[Any, Any]) -> dict[Node, Affine]:
