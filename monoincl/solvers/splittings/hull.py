@@ -8,18 +8,15 @@ term: it keeps the step solvable while the known points cannot meet those rows.
 
 import numpy as np
 
-from monoincl.errors import ModelError
-from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.resolvents.combination import Combination
-from monoincl.resolvents.hull import PATIENCE, Hull, hulls_in
+from monoincl.resolvents.hull import PATIENCE, hulls_in
 from monoincl.solvers import settings
-from monoincl.solvers.backward.restricted import Boxed, hull_coordinates
+from monoincl.solvers.backward.hull_steps import start_over_hulls
+from monoincl.solvers.backward.restricted import hull_coordinates
 from monoincl.solvers.monotonicity import Inspector
 from monoincl.solvers.risfbf import Splitting, Step
 from monoincl.solvers.rules.penalty import natural_penalty
 from monoincl.solvers.situation import Situation
-from monoincl.solvers.start import finite_start
 from monoincl.solvers.stopping.existence import Evidence, Refuted
 from monoincl.solvers.stopping.hull_gap import GapJudge
 from monoincl.solvers.stopping.residual import Candidate, LocalScale
@@ -36,7 +33,6 @@ _INVOLVED = 1e-5  # of the largest miss
 class OverHulls(Splitting):
     """Subclasses solve the model over the known points."""
 
-    known: list[Combination]
     pieces = ("newton",)
     patience = PATIENCE
 
@@ -44,7 +40,8 @@ class OverHulls(Splitting):
         self.run, self.model = situation.run, situation.model
         self.hulls = hulls_in(self.model.T)
         self.inside, self.outside = hull_coordinates(self.model)
-        self.start = self.point = self._first_point(situation.start)
+        self.start = self.point = start_over_hulls(self.model.V, self.model, situation.start)
+        self.known = [hull.at(self.point[at]) for at, hull in self.hulls]
         self.gap, self._miss = np.inf, np.inf
         self._penalty = natural_penalty(self.model, self.point)
         self.judge = GapJudge(self.model, self.run, situation.program, self._penalty.costless)
@@ -100,35 +97,3 @@ class OverHulls(Splitting):
         involved[rows] = involved[self.inside] = True
         reason = "no point that the minimizer can return, nor any mixture of them, meets them"
         raise Refuted(Evidence(involved, True, reason, ray=False))
-
-    def _first_point(self, wish: Array) -> Array:
-        point = np.clip(wish, *self.model.T.domain)
-        cost = mx.finite_part(self.model.V(point))
-        self.known = [hull.found or hull.first(cost[at]) for at, hull in self.hulls]
-        for index, (at, _) in enumerate(self.hulls):
-            point[at] = self.known[index].point
-        if not np.isfinite(self.model.V(point)[self.inside]).all():
-            for index, (at, hull) in enumerate(self.hulls):
-                self.known[index] = self._within_domain(point, at, hull, self.known[index])
-        if not self.outside.size:
-            return point
-        return finite_start(self.model.V, Boxed(self.model, self.inside, [point]).T, point)
-
-    def _within_domain(
-        self, point: Array, at: Array, hull: Hull, known: Combination
-    ) -> Combination:
-        """Mix in points that raise the entries at which ``V`` is not finite, as for a logarithm."""
-        for count in range(2, at.size + 3):
-            value = self.model.V(point)[at]
-            wrong = ~np.isfinite(value)
-            if not wrong.any():
-                return known
-            cost = np.where(value == np.inf, 1.0, -1.0) * wrong + hull.minimizer.nonneg_costs
-            every = np.ones(hull.minimizer.count, dtype=bool)
-            known = known.extended(hull.minimizer(cost), every, np.inf, 1 / count)
-            point[at] = known.point
-            self.run.check_time()
-        raise ModelError(
-            f"The operator is NaN or infinite at every mixture of points that was tried. "
-            f"{hull.minimizer.subject} must describe a set that reaches into its domain."
-        )

@@ -37,4 +37,8 @@ class RestrictedMaster(OverHulls):
         point, element = np.zeros((2, self.model.size))
         point[self.inside] = np.concatenate([each.point for each in self.known])
         point[self.outside], element[self.outside] = best.point[count:], best.element[count:]
+        # A row that no known point moves leaves its multiplier nearly free. Any drift there could
+        # turn a cost negative.
+        unmoved = (self.metric > 0) & self.model.T.in_box & (self.model.V(point) == 0)
+        point[unmoved], element[unmoved] = np.clip(z, *self.model.T.domain)[unmoved], 0.0
         return Candidate(point, element, self.model.V(point))

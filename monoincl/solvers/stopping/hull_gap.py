@@ -13,7 +13,8 @@ from monoincl.program.program import Program
 from monoincl.resolvents.hull import ROUNDING, hulls_in
 from monoincl.solvers import settings
 from monoincl.solvers.answer import Answer
-from monoincl.solvers.backward.restricted import Boxed, hull_coordinates
+from monoincl.solvers.backward.hull_boxes import Boxed
+from monoincl.solvers.backward.restricted import hull_coordinates
 from monoincl.solvers.driver import Run
 from monoincl.solvers.rules.penalty import slopes_of_kinks
 from monoincl.solvers.stopping.regret import exact_regret
@@ -50,7 +51,7 @@ class GapJudge:
         regret, work = gap, scale
         found.element[self._inside] = -cost
         if not self._others_rest(found):
-            local = LocalScale(Boxed(self._model, self._inside, [point]), point)
+            local = LocalScale(Boxed(self._model, point, pinned=True, curved=True), point)
             residual = max(residual, local.judge(found))
             regret += exact_regret(local, found, None, newton=False)[0]
             of_cost, whole = local.work(point, found.element)
