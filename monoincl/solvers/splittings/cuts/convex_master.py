@@ -12,7 +12,9 @@ from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers.situation import InnerSolver
 from monoincl.solvers.splittings.cuts.master import Master, Minimum, Units, Unsolved
 
-_ASKED, _ACCEPTED, _MOST_ITERATIONS = 1e-9, 1e-6, 300
+# Residuals: that which is asked for, that of a lower bound, and that of a point worth trying.
+_ASKED, _BOUNDING, _USABLE = 1e-8, 1e-6, 1e-4
+_MOST_ITERATIONS = 100
 # A multiplier below this share of its function's size, for each unit, is an interior point's zero.
 _FREE = 1e-9
 
@@ -102,11 +104,11 @@ class ConvexMaster(Master):
         best, evidence = self._solve(model, start, _ASKED, warm=False, max_iters=_MOST_ITERATIONS)
         if evidence is not None:
             return Unsolved(evidence.infeasible, evidence.involved[first : first + count])
-        if not best.residual <= _ACCEPTED:
+        if not best.residual <= (_USABLE if radius < np.inf else _BOUNDING):
             return Unsolved(False)
         prices, pulls = np.split(best.point[first:], [count])
         pulls = pulls * np.tile(self.units.entries[reads], 2)[walls]
-        binding = bool((pulls > _FREE * self.units.functions[0]).any())
+        binding = best.residual > _BOUNDING or bool((pulls > _FREE * self.units.functions[0]).any())
         return self._found(
             best.point[:size], prices, prices <= _FREE * prices.max(initial=0), binding
         )

@@ -3,7 +3,6 @@
 A table of scenarios is the last round, and its subsamples only find a start.
 """
 
-import contextlib
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import partial
@@ -79,6 +78,10 @@ class Cuts(Splitting):
         except NoMinimum as failure:
             self._refute(failure)
 
+    def finish(self, interrupted: bool) -> Answer | None:
+        """Over a table, the bounds hold at any time."""
+        return replace(self.run.best, settled=True) if self.parts.scenarios else None
+
     def _table(self) -> Iterator[Step]:
         assert self.parts.scenarios is not None
         (draws, weights), point = self.parts.scenarios, self.start
@@ -87,13 +90,15 @@ class Cuts(Splitting):
             counts.append(counts[-1] // _GROWTH // REPLICATES * REPLICATES)
         for count in reversed(counts[1:]):
             search = self._search(self._source.replicates(count))
-            with contextlib.suppress(NoMinimum):
+            try:
                 yield from self._opened(search, [point])
                 yield from self._minimize(search, partial(self._accuracy, search, None))
                 point = _incumbent(search).seen.point
+            except NoMinimum:
+                self.length = 1.0
         search, tol = self._search(draws, weights), self.run.tol
         yield from self._opened(search, [point])
-        share = tol * (_FINE if self._is_cheap(search) else _COARSE)
+        share = tol * (_FINE if self._linear and self._is_cheap(search) else _COARSE)
 
         def accuracy() -> Accuracy:
             gap = share * bounds.terms(search, _incumbent(search))
@@ -124,7 +129,7 @@ class Cuts(Splitting):
                 # A small sample can be unbounded or infeasible by chance.
                 if failed:
                     raise
-                failed, count = count >= enough, count * _GROWTH
+                failed, count, self.length = count >= enough, count * _GROWTH, 1.0
                 continue
             last = _incumbent(search).seen.point
             total, drawn, failed = total + count * last, drawn + count, False
