@@ -217,3 +217,10 @@ def test_verify_refutes_a_worse_point_and_one_outside():
     for wrong in (0.9 * best + 0.1 / 6, 1.05 * best):
         report = mi.verify(problem, {x: wrong})
         assert report.conclusive and not report.ok
+
+
+def test_an_adaptive_variable_over_a_table():
+    later, target = mi.Adaptive(6), mi.empirical(A)
+    cost = mi.expectation(cp.sum_squares(later - x - target)) + cp.sum_squares(x)
+    known, stated = (mi.minimize(cost, each).solve() for each in simplex(later))
+    assert_allclose(known[x], stated[x], atol=1e-5)

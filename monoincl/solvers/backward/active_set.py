@@ -4,10 +4,15 @@ The factors are kept for as long as the face and the model's slope stay the same
 steps of a sampled solve cost two triangular solves. Where faces cycle, the table of routes serves.
 """
 
+import contextlib
+
 import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
+from monoincl.resolvents.hull import hulls_in
+from monoincl.solvers.backward.hull_faces import HullResponse
+from monoincl.solvers.backward.hull_steps import solved_over_hulls
 from monoincl.solvers.backward.response import Face, Response
 from monoincl.solvers.backward.surrogate import Surrogate
 from monoincl.solvers.situation import InnerSolver
@@ -23,9 +28,11 @@ _INNER_TOL = 1e-9
 class ActiveSet:
     def __init__(self, fallback: InnerSolver) -> None:
         self._fallback, self._key = fallback, None
-        self.response: Response | None = None
+        self.response: Response | HullResponse | None = None
 
     def solve(self, model: Surrogate, start: Array, units: Array) -> Candidate:
+        if hulls_in(model.T):
+            return self._over_hulls(model, start, units)
         if self._key is not model.slope:
             self._key, self.response = model.slope, None
         try:
@@ -36,6 +43,13 @@ class ActiveSet:
             return found
         self.response = None
         return self._fallback(model, start, _INNER_TOL).best
+
+    def _over_hulls(self, model: Surrogate, start: Array, units: Array) -> Candidate:
+        found, self.response = solved_over_hulls(self._fallback, model, start), None
+        with contextlib.suppress(mx.TooDense):
+            jacobian = mx.finite_part(model.jacobian(found.point))
+            self.response = HullResponse(model.T, jacobian, found.point, found.element, units)
+        return found
 
     def _newton(self, model: Surrogate, point: Array, units: Array) -> Candidate | None:
         steps, errors = _SHORT * units**2, [np.inf]

@@ -1,9 +1,13 @@
 """The first point of a sampled solve."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
+from monoincl.resolvents.hull import hulls_in
+from monoincl.solvers.backward.hull_steps import start_over_hulls
 from monoincl.solvers.backward.surrogate import Surrogate
 from monoincl.solvers.sampling.batches import Sampler
 from monoincl.solvers.sampling.parts import Part
@@ -17,6 +21,8 @@ _LENGTHS = np.geomspace(1e-12, 1e12, 41)
 
 def sampled_start(situation: Situation, sampler: Sampler) -> Array:
     run, random, certain = sampler.run, sampler.random, sampler.run.program.certain
+    if hulls_in(certain.T):
+        return start_over_hulls(_rough_mean(sampler), certain, situation.start)
     start = _feasible(situation, sampler, situation.start)
     if random.affine or random.simulators or run.draws_left < 1000:
         return start
@@ -26,6 +32,14 @@ def sampled_start(situation: Situation, sampler: Sampler) -> Array:
     return finite_start(
         lambda x: certain.V(x) + sampler.again(parts, [x])[0].mean[:-1], certain.T, start
     )
+
+
+def _rough_mean(sampler: Sampler) -> Callable[[Array], Array]:
+    certain = sampler.run.program.certain
+    if sampler.random.simulators or sampler.run.draws_left < 1000:
+        return certain.V
+    parts = sampler.kept(16, 1)
+    return lambda x: certain.V(x) + sampler.again(parts, [x])[0].mean[:-1]
 
 
 def _feasible(situation: Situation, sampler: Sampler, wish: Array) -> Array:
