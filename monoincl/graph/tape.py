@@ -128,6 +128,17 @@ class Tape:
                 values[slot] = np.full(count, 1 / count) @ values[slot]
         return self.output(values)
 
+    def group_means(
+        self, point: Array, draws: Draws, kernels: Kernels | None, groups: int
+    ) -> Array:
+        """The mean of each of several equal runs of the batch, for one call's overhead."""
+        values = self.values(point, draws, True, kernels, groups=groups)
+        for slot in self.output.links:
+            if values[slot].ndim == 2:
+                runs = values[slot].reshape(groups, -1, values[slot].shape[1])
+                values[slot] = np.full(runs.shape[1], 1 / runs.shape[1]) @ runs
+        return np.broadcast_to(self.output(values), (groups, self.size))
+
     def nonlinear_magnitude(self, point: Array) -> Array:
         """For each row, the sum of the absolute values of its nonlinear terms."""
         values = self.values(point, None, contract=False)
@@ -194,6 +205,7 @@ class Tape:
         contract: bool,
         kernels: Kernels | None = None,
         until: int | None = None,
+        groups: int = 1,
     ) -> list[Array]:
         """Of each slot before `until`."""
         values = [point]
@@ -212,7 +224,11 @@ class Tape:
                 values.append(kernels[len(values)](*args))
             elif contract and stage.contracts:
                 assert isinstance(stage.kernel, Bilinear)
-                values.append(stage.kernel.mean(*args))
+                if groups == 1:
+                    values.append(stage.kernel.mean(*args))
+                else:
+                    runs = zip(*(a.reshape(groups, -1, a.shape[1]) for a in args), strict=True)
+                    values.append(np.array([stage.kernel.mean(*run) for run in runs]))
             else:
                 values.append(stage.kernel.value(*args))
         return values

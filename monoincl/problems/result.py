@@ -81,6 +81,30 @@ class Result:
             return self._by_variable(self._best.errors())
 
     @cached_property
+    def _dual_errors(self) -> dict[Any, Array]:
+        """By the id of each constraint. Those in ``T`` need the errors of its element."""
+        best, read = self._best, self._compiled._assembly.multipliers
+        if best.errors is None:
+            ids = () if self._compiled.sampled else self._duals
+            return {
+                key: np.zeros(np.shape(self._duals[key]))
+                for key in ids
+                if not isinstance(self._duals[key], list)
+            }
+        with np.errstate(all="ignore"):
+            moves, center = best.errors(), read(best.point, best.element)
+            pushes = np.nan * moves if best.element_errors is None else best.element_errors
+            is_dual = self._compiled._program.certain.is_dual
+            moved = [
+                read(best.point + move * is_dual, best.element + push)
+                for move, push in zip(moves, pushes, strict=True)
+            ]
+        return {
+            key: np.sqrt(np.mean([(each[key] - value) ** 2 for each in moved], axis=0))
+            for key, value in center.items()
+        }
+
+    @cached_property
     def _value_error(self) -> float:
         return float(self._answer.value_error)
 
@@ -177,8 +201,21 @@ class Result:
     def stderr(self, expr: Any) -> Any:
         """The standard error of ``result[expr]`` from sampling, entry by entry.
 
-        It is zero for an exact model, and NaN for a sampled one under an explicit method.
+        It is zero for an exact model, and NaN for a sampled one under an explicit method. For a
+        constraint, it is that of the multiplier.
         """
+        if isinstance(expr, cp.Constraint):
+            dual = self[expr]
+            if not isinstance(dual, list) and np.size(self._dual_errors.get(expr.id)) == np.size(
+                dual
+            ):
+                return np.reshape(self._dual_errors.get(expr.id, np.nan), np.shape(dual))[()]
+            unknown = np.nan if self.samples else 0.0
+            return (
+                [part * 0 + unknown for part in dual]
+                if isinstance(dual, list)
+                else dual * 0 + unknown
+            )
         expr = self._resolved(expr)
         read = {v.id: evaluation.lookup(v, self._errors) for v in evaluation.variables_in(expr)}
         if isinstance(expr, cp.Variable):
@@ -246,6 +283,7 @@ class Result:
         for lazy in (
             "_values",
             "_errors",
+            "_dual_errors",
             "_value_error",
             "_value_bias",
             "residual",
@@ -260,7 +298,7 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first release stored no route, no regret, and four columns of history."""
         vars(self).update({"route": Legs(), "regret": None if state["value"] is None else np.nan})
-        vars(self).update({"_value_bias": 0.0, **state})
+        vars(self).update({"_value_bias": 0.0, "_dual_errors": {}, **state})
         count = len(self.history["iteration"])
         self.history = {n: self.history.get(n, np.full(count, np.nan)) for n in Record._fields}
 

@@ -26,6 +26,7 @@ class Answer:
     miss: float = 0.0  # a 95% bound on the worst miss of a sampled constraint, over its limit
     # False while the splitting knows a reason to distrust these figures, such as too few draws.
     settled: bool = True
+    element_errors: Array | None = None  # those that go with `errors`
     slope: Matrix | None = None  # the Jacobian of the sampled mean
 
 

@@ -87,8 +87,10 @@ def test_a_model_with_no_solution_sets_no_values():
     assert "infeasible" in str(result)
 
 
-def test_standard_errors_of_a_variable_and_of_an_expression(mean):
-    result, x, _ = mean
+def test_standard_errors_of_a_variable_and_of_an_expression():
+    x = cp.Variable(2)
+    problem = mi.minimize(E(cp.sum_squares(x - mi.Random(st.norm([5, 7], [1, 3])))))
+    result = problem.solve(mi.Auto(stratify=False), seed=0, tol=5e-3)
     root = np.sqrt(result.samples)
     assert result.stderr(x) * root == pytest.approx([1, 3], rel=0.25)
     assert result.stderr(3 * x[0] - x[1]) * root == pytest.approx(np.sqrt(18), rel=0.25)

@@ -98,6 +98,35 @@ class Sampler:
 
         return [joined([call() for _ in sizes]) for sizes in chunks]
 
+    def packed(self, parts: list[Part]) -> list[Part]:
+        """The same kept draws in as few parts as fit a chunk, since small calls cost the most."""
+        runs: list[list[Draws]] = [[] for _ in range(self.replicates)]
+        counts = np.zeros(self.replicates, dtype=int)
+        for part in parts:
+            size = part.count // part.groups
+            for index in range(part.groups):
+                counts[part.replicate + index] += size
+                for draws in part.draws or ():
+                    whole = part.groups == 1
+                    runs[part.replicate + index].append(
+                        draws if whole else rows_of(draws, index * size, size)
+                    )
+        dense = all(isinstance(a, np.ndarray) for each in runs[0] for v in each.values() for a in v)
+        if self.random.simulators or np.ptp(counts) or counts[0] > self.random.chunk or not dense:
+            return parts
+        groups = min(2 ** int(np.log2(self.random.chunk / counts[0])), self.replicates)
+        return [
+            Part(
+                parts[0].seed,
+                groups * int(counts[0]),
+                at,
+                0,
+                [joined(sum(runs[at : at + groups], []))],
+                groups,
+            )
+            for at in range(0, self.replicates, groups)
+        ]
+
     def again(
         self,
         parts: Sequence[Part],
@@ -160,8 +189,10 @@ class Sampler:
         sums: dict[int, Array] = {}
         counts = np.zeros(self.replicates)
         for part, result in zip(parts, results, strict=True):
-            sums[part.replicate] = sums.get(part.replicate, 0.0) + result
-            counts[part.replicate] += part.count
+            each = result.reshape(len(result), part.groups, -1).swapaxes(0, 1)
+            for replicate, rows in enumerate(each, part.replicate):
+                sums[replicate] = sums.get(replicate, 0.0) + rows
+                counts[replicate] += part.count // part.groups
             self.run.samples += part.count if charge else 0
             self.run.check_time()
         sizes, total = counts[sorted(sums), None], int(counts.sum())
@@ -183,6 +214,10 @@ def joined(chunks: Sequence[Draws]) -> Draws:
         law: [stacked(arrays) for arrays in zip(*(chunk[law] for chunk in chunks), strict=True)]
         for law in chunks[0]
     }
+
+
+def rows_of(draws: Draws, start: int, count: int) -> Draws:
+    return {law: [array[start : start + count] for array in each] for law, each in draws.items()}
 
 
 def has_ties(parts: Sequence[Part]) -> bool:

@@ -16,7 +16,7 @@ from monoincl.solvers import settings
 from monoincl.solvers.rules.bandwidths import Bandwidths
 from monoincl.solvers.rules.batch_sizes import whole_blocks
 from monoincl.solvers.rules.thresholds import Thresholds, thresholds_of
-from monoincl.solvers.sampling.batches import Estimate, Sampler, joined
+from monoincl.solvers.sampling.batches import Estimate, Sampler, joined, rows_of
 from monoincl.solvers.sampling.differences import Differences, Slopes
 from monoincl.solvers.sampling.parts import Part
 
@@ -70,7 +70,8 @@ class Buffer:
         return self._differences is None
 
     def grow(self, count: int) -> None:
-        self.parts += self.sampler.kept(count - self.count) if count > self.count else []
+        if count > self.count:
+            self.parts = self.sampler.packed(self.parts + self.sampler.kept(count - self.count))
         self.count = count
 
     def wanted(self, free: int) -> int:
@@ -156,8 +157,7 @@ class Buffer:
         if not self.sampler.design.stratified or self.random.simulators:
             return estimate.deviations
         count = int(np.clip(_FLOATS_FOR_SPREAD // self.random.tape.size, *_DRAWS_FOR_SPREAD))
-        draws = next(self._batches(count))
-        few = {law: [array[:count] for array in arrays] for law, arrays in draws.items()}
+        few = rows_of(next(self._batches(count)), 0, count)
         return np.atleast_2d(self.random.tape(point, few)) - estimate.mean
 
     def _from_graph(self, point: Array, bands: Mapping[int, Band]) -> Slopes:
@@ -194,7 +194,7 @@ class Buffer:
                 group, count = [], 0
             if split and size > most:
                 for at in range(0, size, most):
-                    yield {law: [a[at : at + most] for a in each] for law, each in draws.items()}
+                    yield rows_of(draws, at, most)
             else:
                 group.append(draws)
                 count += size

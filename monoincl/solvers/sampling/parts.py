@@ -15,13 +15,17 @@ from monoincl.solvers.sampling.points import Design
 
 @dataclass(frozen=True)
 class Part:
-    """`count` draws of one replicate, from its `start`-th on. Kept ones are in `draws`."""
+    """`count` draws of one replicate, from its `start`-th on. Kept ones are in `draws`.
+
+    Small kept parts are packed: then it holds as many draws each of `groups` replicates in a row.
+    """
 
     seed: np.random.SeedSequence
     count: int
     replicate: int
     start: int
     draws: Sequence[Draws] | None = None
+    groups: int = 1
 
 
 class Task(NamedTuple):
@@ -51,6 +55,12 @@ class Source(NamedTuple):
 def part_sums(source: Source, task: Task, pause: Callable[[], None] = lambda: None) -> Array:
     """At each point, the sum over the part's draws. All points see the same draws."""
     (part, points, bands), random = task, source.random
+    if part.groups > 1 and part.draws is not None:
+        with np.errstate(all="ignore"):
+            means = [
+                random.tape.group_means(at, part.draws[0], bands, part.groups) for at in points
+            ]
+        return part.count / part.groups * np.array(means)
     sums, sizes = np.zeros((len(points), random.tape.size)), source.chunks(part.count)
     chunks = source.draws(part, sizes) if part.draws is None else iter(part.draws)
     with np.errstate(all="ignore"):

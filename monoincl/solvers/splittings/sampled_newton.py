@@ -96,7 +96,7 @@ class SampledNewton(Splitting):
 
     def _begin_fit(self) -> None:
         self._steps = self._setbacks = self._pushes = 0
-        self._misfits = [np.inf]
+        self._misfits, self._distance = [np.inf], np.inf
 
     def _size(self, errors: Array) -> float:
         """The root mean square of relative errors. Rows without noise do not dilute it."""
@@ -146,10 +146,12 @@ class SampledNewton(Splitting):
     def _go_on(self, move: Move, residual: Array, misfit: float) -> None:
         model, before = self._model, self._misfits[-1]
         self._steps += 1
-        self._setbacks += not misfit < 0.9 * min(self._misfits) and not move.is_damped
+        distance, earlier = runaway.distance(model), self._distance
+        self._distance, is_travelling = distance, move.is_damped or distance > 1.5 * earlier
+        self._setbacks += not (misfit < 0.9 * min(self._misfits) or is_travelling)
         self._setbacks -= misfit < 0.5 * min(self._misfits) and self._setbacks > 0
         self._misfits.append(misfit)
-        far = runaway.distance(model) > 1
+        far = distance > 1
         evidence = runaway.ray_evidence(model, residual) if move.share == 1 else None
         self._pushes += evidence is not None
         limit = _MOST_SETBACKS * (3 if model.buffer.kinks else 1)

@@ -43,4 +43,4 @@ def assessed(
     )
     found = with_regret(run.program, replace(answer, slope=model.slope_for_errors(point)), noise)
     # The iterates' own scatter shows errors that a linear response does not.
-    return replace(found, errors=answer.errors, value_error=answer.value_error)
+    return replace(found, errors=answer.errors, element_errors=None, value_error=answer.value_error)

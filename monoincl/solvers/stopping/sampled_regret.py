@@ -72,6 +72,8 @@ def with_regret(program: Program, answer: Answer, noise: Noise) -> Answer:
         answer,
         value_error=value_error,
         errors=bars.copy,
+        element_errors=-student * np.array([jacobian @ move for move in moves[:-1]])
+        - student * errors,
         regret=loss + first_order if has_regret else loss,
         value_size=_value_size(program, answer, noise, value_error, moves[:-1]),
         value_bias=loss,

@@ -56,10 +56,11 @@ def test_a_discrete_law_gives_its_vertex_exactly(seed):
     assert problem.solve(seed=seed)[x] == pytest.approx(truth, abs=1e-4)
 
 
-def test_a_large_lasso_has_exact_zeros():
+@pytest.mark.parametrize("method", ["auto", AVERAGING])
+def test_a_large_lasso_has_exact_zeros(method):
     problem, w, truth = known.sparse_regression(500)
-    result = problem.solve(seed=0, tol=1e-2)
-    assert "averaging" in result.pieces
+    result = problem.solve(method, seed=0, tol=1e-2)
+    assert ("averaging" in result.pieces) == (method is AVERAGING)
     assert_near(result, w, truth, 0.05)
     assert np.array_equal(result[w] != 0, truth != 0)
 
