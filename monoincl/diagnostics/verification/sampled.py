@@ -20,6 +20,8 @@ from monoincl.numerics.matrices import Array
 # In multiples of `tol`: a figure refutes once it is surely above what a solve promises, and passes
 # once it is surely below the second number. Between them either verdict is right.
 _LOSS, _MISS, _STEP = (5, 10), (10, 15), (2, 6)
+# The size of the value rests on an estimated spread, and may be too small by this factor.
+_SIZE_ERROR = 1.3
 # The first round's sample average holds about this many entries, within these numbers of draws.
 _ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 60_000, 40, 4000
 # For each round: that average's growth, and the entries that NumPy evaluates beside it.
@@ -242,7 +244,10 @@ def _figures(
     if loss is not None and any(cost.expr.variables() for cost in instance.costs):
         # Both sides of a saddle have the same value.
         size = comparison.size / (2 if instance.model.kind == "saddle" else 1)
-        figures[wording.loss(instance.model)] = Figure.of(loss, _LOSS, tol * size)
+        # Only noise earns the wider allowance: a loss that is surely above the promise has none.
+        figure = Figure.of(loss, _LOSS, tol * size)
+        allowed = min(figure.allowed, _SIZE_ERROR * figure.promised + loss.high - loss.low)
+        figures[wording.loss(instance.model)] = figure._replace(allowed=allowed)
     if (miss := comparison.miss()) is not None:
         figures[wording.MISS] = Figure.of(miss, _MISS, tol)
     return figures
