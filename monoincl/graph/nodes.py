@@ -88,6 +88,7 @@ class Kernel:
     jumps: bool = False  # discontinuous, as the derivative of a kink is
     slope: float = np.inf  # a Lipschitz constant
     slope_is_proved: ClassVar[bool] = True
+    has_draw_jacobians: ClassVar[bool] = False
 
     @property
     def kinked(self) -> bool:
@@ -110,6 +111,10 @@ class Kernel:
     def jacobian(self, position: int, *args: Array) -> Matrix:
         """The derivative in one argument at one point."""
         raise mx.TooDense
+
+    def draw_jacobians(self, batch: Array) -> tuple[Array, Array]:
+        """The entries of its one argument that vary, and each draw's derivative in them, flat."""
+        raise NotImplementedError
 
     def definition(self, *args: Affine) -> Affine | None:
         """The same function in simpler kernels, for those that only name a convex pattern."""

@@ -29,7 +29,9 @@ def solve_batch(matrices: Array, offsets: Array, lower: Array, upper: Array) -> 
     state = np.where(lower > -np.inf, _LOWER, np.where(upper < np.inf, _UPPER, _FREE))
     work = lower, upper, state, np.empty((size, size)), np.empty(3 * size + 1, np.int64)
     solutions, solved = np.zeros((2, count, size)), np.zeros(count, dtype=bool)
-    _solve_each(matrices, offsets, work, solutions, solved, np.empty((3, size)))
+    _solve_each(
+        matrices, offsets, _similar_first(offsets), work, solutions, solved, np.empty((3, size))
+    )
     unmet = _EPSILON * np.abs(solutions[1] - solutions[0]) > _UNMET * np.abs(offsets).max()
     solved &= np.isfinite(solutions[1]).all(axis=1)
     statuses = np.where(solved, np.where(unmet.any(axis=1), UNBOUNDED, SOLVED), STALLED)
@@ -38,14 +40,27 @@ def solve_batch(matrices: Array, offsets: Array, lower: Array, upper: Array) -> 
     return np.clip(solutions[1], lower, upper), statuses
 
 
+def _similar_first(offsets: Array) -> Array:
+    """An order along the offsets' widest direction, so that neighbours share active sets."""
+    centered = offsets - offsets.mean(axis=0)
+    scores = centered[:, np.abs(centered[:64]).max(axis=0).argmax()]
+    return np.argsort(centered @ (scores @ centered), kind="stable")
+
+
 # The kernels use plain loops and no temporary arrays, which Numba takes far longer to compile.
 # Their `work` holds the bounds, each entry's state, the factors, and the factors' order.
 @jit
 def _solve_each(
-    matrices: Array, offsets: Array, work: Work, solutions: Array, solved: Array, spare: Array
+    matrices: Array,
+    offsets: Array,
+    order: Array,
+    work: Work,
+    solutions: Array,
+    solved: Array,
+    spare: Array,
 ) -> None:
     fresh, offset = False, spare[2]
-    for k in range(len(offsets)):
+    for k in order:
         fresh = fresh and len(matrices) == 1
         for turn in range(2):
             for i in range(offset.size):
@@ -167,10 +182,15 @@ def _factorize(matrix: Array, state: Array, factors: Array, order: Array) -> Non
 
 @jit
 def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for i in range(left.size):
-        total += left[i] * right[i]
-    return total
+    """Four sums at once, since each addition waits for the one before it."""
+    a = b = c = d = 0.0
+    whole = left.size - left.size % 4
+    for i in range(0, whole, 4):
+        a, b = a + left[i] * right[i], b + left[i + 1] * right[i + 1]
+        c, d = c + left[i + 2] * right[i + 2], d + left[i + 3] * right[i + 3]
+    for i in range(whole, left.size):
+        a += left[i] * right[i]
+    return (a + b) + (c + d)
 
 
 @jit

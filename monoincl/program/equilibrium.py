@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +18,7 @@ from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.base import Interval
 
 _FLOATS = 2_000_000  # in the Jacobians that are held at once
-_DIFFERENCE = 1e-7  # a forward difference's relative width
+_DIFFERENCE, _WIDTH = 1e-7, 1e-6  # relative widths of differences: of the rows, and of a solution
 # Newton's steps converge so fast that after one this short, only rounding is left.
 _LAST_STEP = 1e-7
 _NEWTON_STEPS, _HALVINGS = 100, 8
@@ -153,12 +154,22 @@ class Equilibrium:
             moved[:, column] = z
         return slopes
 
+    def _balanced(self, slopes: Array) -> tuple[Array, Array]:
+        sizes, nothing = np.abs(slopes).mean(axis=0), np.zeros(self.size)
+        sizes = np.maximum(sizes, sizes.T)
+        return sizes, np.exp(balanced_logarithms(sizes, nothing, nothing, self.is_dual)[0])
+
+    @cached_property
+    def _constant_units(self) -> tuple[Array, Array]:
+        return self._balanced(self._linear[None])
+
     def _units(self, slopes: Array, offsets: Array) -> Array:
         """In which the matrix and the offsets are about one."""
-        sizes, forces = np.abs(slopes).mean(axis=0), np.abs(offsets).mean(axis=0)
-        sizes = np.maximum(sizes, sizes.T)
-        hints = mx.finite_part(np.abs(self.bounds)).max(axis=0)
-        units = np.exp(balanced_logarithms(sizes, 0 * forces, 0 * hints, self.is_dual)[0])
+        sizes, units = self._balanced(slopes) if self._curved.size else self._constant_units
+        forces, hints = (
+            np.abs(offsets).mean(axis=0),
+            mx.finite_part(np.abs(self.bounds)).max(axis=0),
+        )
         # Rounding leaves traces in the data, so the balance of the two sides goes by their largest.
         primal, dual = (
             max((forces * units)[side].max(initial=0), (hints / units)[~side].max(initial=0))
@@ -166,7 +177,7 @@ class Equilibrium:
         )
         flat = not sizes[~self.is_dual][:, ~self.is_dual].any()
         if flat and primal > _SLIGHT * dual > _SLIGHT**2 * primal:
-            units *= np.where(self.is_dual, dual / primal, primal / dual) ** 0.5
+            units = units * np.where(self.is_dual, dual / primal, primal / dual) ** 0.5
         largest = (sizes * units * units[:, None]).max(axis=1)
         return units / np.sqrt(np.where(largest > 0, largest, 1.0))
 
@@ -224,6 +235,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 class Outcome(Kernel):
     """`read` at each draw's equilibrium. With `first`, the argument holds only the draws."""
 
+    has_draw_jacobians: ClassVar[bool] = True
     name = "equilibrium of a draw"
     stage: Equilibrium
     read: Tape
@@ -250,22 +262,34 @@ class Outcome(Kernel):
                 values[:] = self.read(self.stage.solved(thetas))
         return values.reshape(*args[0].shape[:-1], -1)
 
-    def jacobian(self, position: int, *args: Array) -> Matrix:
-        """In the first stage only, by differences. A table's draws are constants."""
-        thetas, outputs = args[0].reshape(-1, self._width), self.read.size
-        base, parts = self.value(thetas), []
-        rows = np.arange(base.size)
-        widths = 10 * _DIFFERENCE * (np.abs(thetas[0, : self.stage.start]) + self._typical(thetas))
-        read = (self.stage.rows.inputs() | self.read.inputs())[: widths.size]
-        for column, width in zip(np.flatnonzero(read), widths[read], strict=True):
-            moved = thetas.copy()
-            moved[:, column] += width
-            changes = self.value(moved) - base
-            slopes = (
-                changes * (np.abs(changes) > _ROUNDING * np.abs(base).max(axis=0))
-            ).ravel() / width
-            parts.append((rows, rows // outputs * self._width + column, slopes))
-        return mx.from_entries(parts, (base.size, thetas.size))
+    def draw_jacobians(self, batch: Array) -> tuple[Array, Array]:
+        """In the first stage, by differences. A moved draw mostly keeps its active set."""
+        thetas, start = batch.reshape(-1, self._width), self.stage.start
+        columns = np.flatnonzero((self.stage.rows.inputs() | self.read.inputs())[:start])
+        sizes = np.abs(thetas[0, columns])
+        widths = _WIDTH * (sizes + (np.median(sizes[sizes > 0]) / 100 if sizes.any() else 1.0))
+        moves = np.zeros((columns.size + 1, self._width))
+        moves[1 + np.arange(columns.size), columns] = widths
+        slopes = np.empty((len(thetas), self.read.size, columns.size))
+        chunk = max(_FLOATS // (10 * len(moves) * self.stage.rows.width), 1)
+        for first in range(0, len(thetas), chunk):
+            some = slice(first, first + chunk)
+            try:
+                slopes[some] = self._changes(thetas[some], moves) / widths
+            except SecondStageFailure:
+                slopes[some] = self._changes(thetas[some], -moves) / -widths
+        return columns, slopes.reshape(len(thetas), -1)
 
-    def _typical(self, thetas: Array) -> float:
-        return float(np.median(np.abs(thetas[0, : self.stage.start]))) or 1.0
+    def _changes(self, thetas: Array, moves: Array) -> Array:
+        values = self.value(thetas[:, None] + moves)
+        changes = values[:, 1:] - values[:, :1]
+        changes *= np.abs(changes) > _ROUNDING * np.abs(values[:, 0]).max(axis=0)
+        return changes.transpose(0, 2, 1)
+
+    def jacobian(self, position: int, *args: Array) -> Matrix:
+        """Of all the scenarios of a table, whose draws are constants."""
+        columns, slopes = self.draw_jacobians(args[0])
+        rows = np.repeat(np.arange(len(slopes) * self.read.size), columns.size)
+        within = rows // self.read.size * self._width + np.resize(columns, rows.size)
+        shape = len(slopes) * self.read.size, args[0].size
+        return mx.from_entries([(rows, within, slopes.ravel())], shape)

@@ -46,7 +46,7 @@ def eliminated(
     if not (first or levels or stages.added):
         # A solve needs an entry, even where each draw decides everything.
         idle = Affine.of(stages.unknown(1, "first stage"))
-        stages.now.append(Field(idle, idle, _EACH_DRAW, monotone=True))
+        stages.now.append(Field(idle, idle - 1.0, _EACH_DRAW, monotone=True))
     first = [*first, *levels, *stages.added]
     attitudes = {
         index: stages.attitude(stages.now[index], outcome, set(levels))
