@@ -82,11 +82,15 @@ def sampled(search: BoxStep, candidate: Visited, draws: int) -> Answer:
     doubts = _ONE_SIDED * _error(outcomes[:, 1:])
     # A miss counts at its price, which the Lagrangian holds already. Slack is a loss beyond that.
     regret = float(gap + prices @ np.maximum(doubts - candidate.excess, 0.0))
+    # Where both samples end at one vertex, the gap and its error are zero. One more draw could
+    # still have told them apart.
+    regret += value_size(search, candidate) / search.sample.count
     unseen = UNSEEN / min(draws, search.sample.count)
     return replace(
         unproved(search, candidate),
         residual=max(regret / terms(search, candidate), unseen),
-        value_error=_value_error(outcomes @ weights, regret + prices @ np.abs(candidate.excess)),
+        value_error=_value_error(outcomes @ weights),
+        value_bias=regret + prices @ np.abs(candidate.excess),
         regret=regret,
         value_size=value_size(search, candidate),
         miss=float(((candidate.excess + doubts) / _limits(search, outcomes)).max(initial=0.0)),
@@ -103,7 +107,8 @@ def improved(search: BoxStep, answer: Answer, old: Visited, new: Visited) -> Ans
         answer,
         point=np.where(search.master.program.certain.is_dual, answer.point, new.seen.point),
         sampled_value=float(outcomes.mean()),
-        value_error=_value_error(outcomes, regret),
+        value_error=_value_error(outcomes),
+        value_bias=regret,
         regret=regret,
         settled=False,
     )
@@ -114,9 +119,9 @@ def _error(outcomes: Array) -> Array:
     return means.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
 
 
-def _value_error(outcomes: Array, regret: float) -> float:
-    """Such that the usual interval around the point's value reaches the optimal value."""
-    return float(_TWO_SIDED * _error(outcomes) + regret) / _NORMAL
+def _value_error(outcomes: Array) -> float:
+    """Widened, so that the normal interval is Student's."""
+    return float(_TWO_SIDED * _error(outcomes)) / _NORMAL
 
 
 def _limits(search: BoxStep, outcomes: Array) -> Array:

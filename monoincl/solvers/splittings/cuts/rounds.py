@@ -37,7 +37,7 @@ _NEGLIGIBLE_PASS, _CHEAP_PASS = 3e6, 3e7
 _MASTER_SOLVE = 1500
 _WORK_PER_FLOAT = 15  # on the tapes
 _MOST_FLOATS = 20_000_000  # of a sample's draws
-# A sample's minimum is needed to this share of its sampling error, and to the second if cheap.
+# The share of the sampling error, or of `tol`, that a minimum may miss. Cheap tables get less.
 _COARSE, _FINE = 0.1, 1e-3
 # Its lower bound may be this share short, by which the regret is overstated.
 _LOOSE = 0.5
@@ -64,6 +64,8 @@ class Cuts(Splitting):
         linear = all(stage.kernel.program.is_linear for stage in self.parts.stages)
         self.solver = "HiGHS" if linear and self._linear else "HiGHS and Clarabel"
         self._solvers, self._source = StageSolvers(self.run), Source(self.run, self.parts)
+        if self._source.stratified and self.run.sampled:
+            self.remark = f"stratified: {_listed(self._source.stratified)}"
         self._feasibility = Feasibility(self.parts, self._solvers, self._screened)
         self._draw_cost = program.random.cost + _WORK_PER_FLOAT * self.parts.tape.floats_per_draw
         master = _MASTER_SOLVE * self.parts.reads.size**2
@@ -184,13 +186,14 @@ class Cuts(Splitting):
     def _accuracy(self, search: BoxStep, candidate: Visited | None, share: float = 1) -> Accuracy:
         """The sampling error shows in what the sample's minimizer gains over the candidate.
 
-        It is at least about one draw's standard deviation over the draws.
+        It is about a draw's standard deviation over n or more, but can be that over n² for
+        stratified draws.
         """
         best, count = _incumbent(search), search.sample.count
         error = bounds.value_size(search, best) / count
         gain = 0.0 if candidate is None else search.merit(candidate) - search.merit(best)
-        if self._is_cheap(search) and count >= self._enough():
-            error *= _FINE / _COARSE
+        if candidate is not None and self._is_cheap(search):
+            error /= count
         return Accuracy(share * _COARSE * max(error, gain), _LOOSE * max(error, gain))
 
     def _errors(self, draws: Draws, best: Visited, radius: float, drawn: int) -> Array:
@@ -214,7 +217,9 @@ class Cuts(Splitting):
         self.batch = count = len(draws[self.parts.laws[0]][0])
         weights = np.full(count, 1 / count) if weights is None else weights
         sample = Sample(self.parts, self._solvers, draws, weights, self._groups(count))
-        return BoxStep(sample, self._feasibility, self._master, radius or self.length)
+        # The last box may have closed around a vertex that this sample's minimizer leaves.
+        radius = radius or max(self.length, 1 / count)
+        return BoxStep(sample, self._feasibility, self._master, radius)
 
     def _groups(self, count: int) -> int:
         """More groups save passes. The master problem should still cost less than a pass."""
@@ -262,6 +267,11 @@ class Cuts(Splitting):
         if failure.infeasible:
             reason = "no first stage meets them on the scenarios"
         raise Refuted(Evidence(nothing, failure.infeasible, reason, ray=False))
+
+
+def _listed(names: list[str]) -> str:
+    """An SMPS file has a law for each entry."""
+    return ", ".join(names if len(names) <= 5 else [*names[:3], f"and {len(names) - 3} more"])
 
 
 def _incumbent(search: BoxStep) -> Visited:

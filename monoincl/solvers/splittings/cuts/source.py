@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 
-from monoincl.graph.laws import Law, TableLaw
 from monoincl.graph.tape import Draws
-from monoincl.numerics import matrices as mx
-from monoincl.numerics.matrices import Array
 from monoincl.program.stages.decomposition import Decomposition
 from monoincl.solvers.driver import Run
+from monoincl.solvers.sampling.points import Design
 from monoincl.solvers.splittings.cuts.bounds import REPLICATES
 
 
@@ -19,6 +17,7 @@ class Source:
         self.floats = sum(math.prod(shape) for law in parts.laws for shape in law.shapes)
         # An exact model's answer must not depend on a seed.
         self._rng = np.random.default_rng(0 if parts.scenarios else run.options.seed)
+        self.stratified = [law.name for law in parts.laws if run.method.stratify and law.inverse]
         self._screened: Draws | None = None
 
     def probe(self) -> Draws:
@@ -27,12 +26,13 @@ class Source:
     def replicates(self, count: int) -> Draws:
         """Independent stratified sets, one after another."""
         self._screened = None
-        sets = [
-            [self._set(law, count // REPLICATES) for _ in range(REPLICATES)] for law in self.laws
-        ]
+        # Each round scrambles anew, since its draws must be independent of the earlier rounds'.
+        seed = np.random.SeedSequence(int(self._rng.integers(2**63)))
+        design = Design(self.laws, seed, stratify=self.run.method.stratify)
+        sets = [design.draw(self._rng, at, 0, count // REPLICATES) for at in range(REPLICATES)]
         return {
-            law: list(map(np.vstack, zip(*some, strict=True)))
-            for law, some in zip(self.laws, sets, strict=True)
+            law: list(map(np.vstack, zip(*(each[law] for each in sets), strict=True)))
+            for law in self.laws
         }
 
     def screened(self, count: int) -> Draws | None:
@@ -44,10 +44,3 @@ class Source:
 
     def _plain(self, count: int) -> Draws:
         return {law: law.draw(self._rng, count) for law in self.laws}
-
-    def _set(self, law: Law, count: int) -> list[Array]:
-        if not isinstance(law, TableLaw) or not self.run.method.stratify:
-            return law.draw(self._rng, count)
-        uniforms = (self._rng.permutation(count) + self._rng.random(count)) / count
-        rows = np.searchsorted(np.cumsum(law.weights), uniforms).clip(max=law.weights.size - 1)
-        return [mx.dense(table[rows]) for table in law.tables]
