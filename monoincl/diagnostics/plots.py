@@ -48,9 +48,13 @@ def _value_history(ax: Any, columns: Mapping[str, Array], sense: int, against: s
         return
     low, high = value - regret * (sense >= 0), value + regret * (sense <= 0)
     ax.plot(along, value, gid="value", **style)
-    # The limits follow the values alone, since an early regret may dwarf them.
+    # The limits follow the values and the last regret, since an early one may dwarf them.
+    ax.update_datalim([(along[-1], low[-1]), (along[-1], high[-1])])
+    ax.autoscale_view()
     ax.set(ylabel="Value, and its regret", ylim=ax.get_ylim())
     ax.fill_between(along, low, high, color="0.25", alpha=0.18, linewidth=0, gid="regret")
+    # A solve may bound its regret only now and then, which leaves no band to see.
+    ax.vlines(along, low, high, color="0.25", alpha=0.4, linewidth=2.5)
 
 
 def _twin(ax: Any) -> Any:

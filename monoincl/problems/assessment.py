@@ -110,7 +110,9 @@ def assess(problem: Any, plan: Any, against: Any, draws: int | None, seed: Any) 
             changes = list(map(Estimate.__sub__, costs, _costs(stated, others, at_other, notes)))
             found = _stacked(changes) if model.kind == "game" else _scalar(changes[0], model.sense)
             figures["difference"], figures["difference_stderr"] = found
-        if players and not model.adaptive:
+        if players and model.adaptive:
+            notes.append("gains are not found for players with adaptive variables")
+        elif players:
             gains = _gains(problem, players, values, signed, estimate, seed, notes)
             figures["gains"], figures["gain_stderr"] = _stacked(gains)
     sampled = any(len(each.sections) > 1 for each in [*costs, *signed.values()])

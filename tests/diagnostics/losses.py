@@ -152,7 +152,7 @@ FAMILIES = {
     "regression, units from 1 to 10,000": lambda: regression(20, spread=4),
     "regression, a constant of a million": lambda: regression(10, constant=1e6),
     "regression, heavy tails": lambda: regression(10, freedom=3),
-    "newsvendor": lambda: newsvendor(1),
+    "newsvendor, one product": lambda: newsvendor(1),
     "newsvendor, 1,000 products": lambda: newsvendor(1000),
     "newsvendor, short once in 1,000": lambda: newsvendor(1, penalty=999),
     "Kelly's portfolio, 10 assets": lambda: growth(10),

@@ -11,7 +11,7 @@ from monoincl.bridge import trees
 from monoincl.bridge.extensions import Formula, OptimalValue
 from monoincl.bridge.reference.copies import copied, stacked
 from monoincl.bridge.reference.implicit import Lifted, SecondStages
-from monoincl.bridge.reference.values import Point, dense, numeric
+from monoincl.bridge.reference.values import NoReference, Point, dense, numeric
 from monoincl.bridge.trees import Expression
 from monoincl.numerics.matrices import Array
 
@@ -194,6 +194,8 @@ class Batcher:
 
     def _second_stages(self, node: OptimalValue, args: list[Any]) -> Expression:
         """The atom's arguments are the inputs that hold variables, so that they can be replaced."""
+        if node.problem is None:
+            raise NoReference("it reads the solution of a second stage")
         varying = {
             at: image.entries if isinstance(image, Batch) else image
             for at, image in enumerate(args)

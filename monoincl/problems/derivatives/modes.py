@@ -28,7 +28,7 @@ _AFFECTED = 1e-4
 
 
 def derivative(result: Any, of: Any, wrt: Any) -> Any:
-    of = _checked_output(result, of)
+    given, of = of, _checked_output(result, of)
     parameters.check(wrt)
     if wrt.id not in result._parameters and not any(n is wrt for n in trees.bottom_up([of])):
         raise ModelError(f"`{wrt.name()}` is not a Parameter of this model.")
@@ -43,7 +43,7 @@ def derivative(result: Any, of: Any, wrt: Any) -> Any:
         try:
             found = _by_linearization(result, of, varied)
         except (NoLinearization, NoReference, mx.TooDense):
-            found = by_solves(result, of, varied)
+            found = by_solves(result, given, int(np.prod(shape)), varied)
     return (np.reshape(found, shape + wrt.shape) + 0.0)[()]
 
 

@@ -18,7 +18,8 @@ _TOL, _MOST_ITERATIONS = 1e-9, 2000
 _CORNER = 0.1
 
 
-def by_solves(result: Any, of: Any, varied: Varied) -> Array:
+def by_solves(result: Any, of: Any, size: int, varied: Varied) -> Array:
+    """`of` is as the user gave it, since each solve has its own adaptive variables to read."""
     from monoincl.problems.inclusion import Inclusion  # which imports the result that asks
 
     model = result._compiled._model
@@ -34,10 +35,12 @@ def by_solves(result: Any, of: Any, varied: Varied) -> Array:
         with varied.moved(move):
             found = solved_aside(problem, seed=0, start=result, **options)
             if found.status != "solved" and not (exact and found.residual <= result.tol):
-                return np.full(of.size, np.nan)
+                return np.full(size, np.nan)
             if isinstance(of, cp.Constraint):
                 return np.ravel(found[of])
-            return estimates.estimates([of], found._values, *draws)[0].value.ravel()
+            return estimates.estimates([found._resolved(of)], found._values, *draws)[
+                0
+            ].value.ravel()
 
     here, columns, cornered = output(np.zeros(varied.value.size)), [], False
     signed = varied.leaf.is_nonneg() or varied.leaf.is_nonpos()
