@@ -14,52 +14,23 @@ def swept(
     edges: Matrix, images: Matrix, starts: Array, weights: Array, cost: Array, accuracy: float
 ) -> tuple[Array, Array]:
     """New weights and cost. Weight i costs ``edges[i] @ cost``, and adds ``images[i]`` to it."""
-    rows = *_by_rows(edges), *_by_rows(images), starts
-    weights, cost, counts = weights.copy(), cost.copy(), np.diff(starts)
-    grams = np.zeros(counts @ counts)
-    _fill_grams(*rows, grams, np.zeros(cost.size))
-    _sweep(*rows, grams, weights, cost, accuracy, np.zeros((2, counts.max())))
-    return weights, cost
+    counts, size = starts[1:] - starts[:-1], cost.size
+    state = np.zeros((5, max(size, weights.size)))
+    state[0, :size], state[1, : weights.size] = cost, weights
+    _sweep(*_by_rows(edges, images), starts, np.empty(counts @ counts), state, accuracy)
+    return state[1, : weights.size], state[0, :size]
 
 
-def _by_rows(matrix: Matrix) -> tuple[Array, Array, Array]:
-    if not mx.is_dense(matrix):
-        return mx.unsigned(mx.sparse(matrix))
-    # SciPy's conversion takes longer than the sweeps of a small problem do.
-    places, width = np.flatnonzero(matrix != 0), matrix.shape[1]
-    first = np.searchsorted(places, width * np.arange(len(matrix) + 1))
-    return first.astype(np.uint32), (places % width).astype(np.uint32), matrix.ravel()[places]
-
-
-# The kernels take each CSR matrix as its three arrays, and use no NumPy function: that way they
-# compile quickly.
-
-
-@jit
-def _fill_grams(
-    first: Array,
-    columns: Array,
-    values: Array,
-    image_first: Array,
-    image_columns: Array,
-    image_values: Array,
-    starts: Array,
-    grams: Array,
-    work: Array,
-) -> None:
-    """For one polytope after another, the products of its images with its edges."""
-    at = 0
-    for s in range(len(starts) - 1):
-        for i in range(starts[s], starts[s + 1]):
-            for entry in range(image_first[i], image_first[i + 1]):
-                work[image_columns[entry]] = image_values[entry]
-            for j in range(starts[s], starts[s + 1]):
-                total = 0.0
-                for entry in range(first[j], first[j + 1]):
-                    total += values[entry] * work[columns[entry]]
-                grams[at], at = total, at + 1
-            for entry in range(image_first[i], image_first[i + 1]):
-                work[image_columns[entry]] = 0.0
+def _by_rows(top: Matrix, bottom: Matrix) -> tuple[Array, Array, Array]:
+    """The arrays of one CSR matrix. SciPy's stacking takes longer than a small problem's sweeps."""
+    if mx.is_dense(top) and mx.is_dense(bottom):
+        both, width = np.concatenate([top, bottom], axis=None), top.shape[1]
+        places = np.flatnonzero(both != 0)
+        first = np.searchsorted(places, np.arange(0, both.size + 1, width))
+        return first.astype(np.uint32), (places % width).astype(np.uint32), both[places]
+    (first, *upper), (second, *lower) = (mx.unsigned(mx.sparse(each)) for each in (top, bottom))
+    columns, values = map(np.concatenate, zip(upper, lower, strict=True))
+    return np.append(first, first[-1] + second[1:]), columns, values
 
 
 @jit
@@ -67,53 +38,65 @@ def _sweep(
     first: Array,
     columns: Array,
     values: Array,
-    image_first: Array,
-    image_columns: Array,
-    image_values: Array,
     starts: Array,
     grams: Array,
-    weights: Array,
-    cost: Array,
+    state: Array,
     accuracy: float,
-    work: Array,
 ) -> None:
-    """In each polytope in turn, shift weight from the dearest point in use to the cheapest."""
-    for _ in range(_SWEEPS):
+    """In each polytope in turn, shift weight from the dearest point in use to the cheapest.
+
+    The matrix holds the edges, then their images. The first sweep fills `grams` with each
+    polytope's products of the two. Few arrays and plain loops keep the compilation short.
+    """
+    cost, weights, prices, before, work = 0, 1, 2, 3, 4  # the rows of `state`
+    images = starts[-1]
+    for sweep in range(_SWEEPS):
         gap, at = 0.0, 0
         for s in range(len(starts) - 1):
-            low, count = starts[s], starts[s + 1] - starts[s]
-            for i in range(count):
+            low, high = starts[s], starts[s + 1]
+            count, paid, least = high - low, 0.0, np.inf
+            for i in range(low, high):
                 price = 0.0
-                for entry in range(first[low + i], first[low + i + 1]):
-                    price += values[entry] * cost[columns[entry]]
-                work[0, i], work[1, i] = price, weights[low + i]
-            for step in range(2 * count - 2):
-                cheap, dear, paid = 0, -1, 0.0
-                for i in range(count):
-                    paid += weights[low + i] * work[0, i]
-                    if work[0, i] < work[0, cheap]:
+                for entry in range(first[i], first[i + 1]):
+                    price += values[entry] * state[cost, columns[entry]]
+                state[prices, i], state[before, i] = price, state[weights, i]
+                paid += price * state[weights, i]
+                least = price if price < least else least
+                if sweep == 0:
+                    for entry in range(first[images + i], first[images + i + 1]):
+                        state[work, columns[entry]] = values[entry]
+                    for j in range(low, high):
+                        total = 0.0
+                        for entry in range(first[j], first[j + 1]):
+                            total += values[entry] * state[work, columns[entry]]
+                        grams[at + (i - low) * count + j - low] = total
+                    for entry in range(first[images + i], first[images + i + 1]):
+                        state[work, columns[entry]] = 0.0
+            gap += paid - least
+            for _ in range(2 * count - 2):
+                cheap, dear, most = low, low, -np.inf
+                for i in range(low, high):
+                    if state[prices, i] < state[prices, cheap]:
                         cheap = i
-                    if weights[low + i] > 0 and (dear < 0 or work[0, i] > work[0, dear]):
-                        dear = i
-                if step == 0:
-                    gap += paid - work[0, cheap]
-                saving, shift = work[0, dear] - work[0, cheap], weights[low + dear]
+                    if state[weights, i] > 0 and state[prices, i] > most:
+                        dear, most = i, state[prices, i]
+                saving, shift = most - state[prices, cheap], state[weights, dear]
                 if not saving > 0:
                     break
-                gains, loses = at + cheap * count, at + dear * count
+                gains, loses = at + (cheap - low) * count - low, at + (dear - low) * count - low
                 curvature = grams[gains + cheap] - grams[gains + dear]
                 curvature -= grams[loses + cheap] - grams[loses + dear]
                 if curvature * shift > saving:
                     shift = saving / curvature
-                weights[low + cheap] += shift
-                weights[low + dear] -= shift
-                for i in range(count):
-                    work[0, i] += shift * (grams[gains + i] - grams[loses + i])
-            for i in range(count):
-                change = weights[low + i] - work[1, i]
+                state[weights, cheap] += shift
+                state[weights, dear] -= shift
+                for i in range(low, high):
+                    state[prices, i] += shift * (grams[gains + i] - grams[loses + i])
+            for i in range(low, high):
+                change = state[weights, i] - state[before, i]
                 if change != 0:
-                    for entry in range(image_first[low + i], image_first[low + i + 1]):
-                        cost[image_columns[entry]] += change * image_values[entry]
+                    for entry in range(first[images + i], first[images + i + 1]):
+                        state[cost, columns[entry]] += change * values[entry]
             at += count * count
         if not gap > accuracy:
             break

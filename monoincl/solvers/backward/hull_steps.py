@@ -9,7 +9,6 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.resolvents.hull import Hull, hulls_in
 from monoincl.solvers.backward.hull_boxes import Boxed
-from monoincl.solvers.backward.restricted import hull_coordinates
 from monoincl.solvers.situation import InnerSolver
 from monoincl.solvers.start import finite_start
 from monoincl.solvers.stopping.residual import Candidate, Exact
@@ -22,13 +21,15 @@ _MOST_CALLS = 30  # of the minimizers, for one tolerance. The next step goes on 
 def start_over_hulls(V: Callable[[Array], Array], model: Exact, wish: Array) -> Array:
     """Each hull is where the last step left it, or else at its cheapest point for ``V(wish)``."""
     point, hulls = np.clip(wish, *model.T.domain), hulls_in(model.T)
-    cost, outside = mx.finite_part(V(point)), hull_coordinates(model)[1]
+    cost = mx.finite_part(V(point))
     for at, hull in hulls:
         hull.found = hull.found or hull.first(cost[at])
         point[at] = hull.found.point
     for at, hull in hulls:
         point = _within_domain(V, point, at, hull)
-    return finite_start(V, Boxed(model, point, pinned=True).T, point) if outside.size else point
+    if len(hulls) == len(model.T.others) and np.isfinite(V(point)).all():
+        return point
+    return finite_start(V, Boxed(model, point, pinned=True).T, point)
 
 
 def _within_domain(V: Callable[[Array], Array], point: Array, at: Array, hull: Hull) -> Array:

@@ -79,7 +79,7 @@ class GapJudge:
             change = mx.finite_part(self._model.V(near) - found.value) / _SECANT
             spread += abs(found.value[inside] @ move)
             curvature += abs(change[inside] @ move) + self._prices @ np.abs(change)
-        if self._outside.size:
+        if found.point[self._model.is_dual].any():
             # A multiplier may cancel the cost, which is then no measure of its own terms.
             bare = self._model.V(found.point * ~self._model.is_dual)[inside] - found.value[inside]
             pull = mx.finite_part(np.abs(bare))
