@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from monoincl.atoms.distributions import Distribution, Shape, is_distribution
-from monoincl.atoms.samplers import Sampler, shapes_of
+from monoincl.atoms.samplers import Sampler, shapes_of, zeros_of
 from monoincl.bridge.extensions import RandomLeaf
 from monoincl.errors import ModelError, check_function, checked_flag
 from monoincl.graph.laws import SamplerLaw, TableLaw, real_array, real_matrix
@@ -58,7 +58,9 @@ class Random(RandomLeaf):
             )
         if nonneg is not None:
             sign = int(checked_flag("nonneg", nonneg))
-        super().__init__(SamplerLaw(name, [found], source, nonneg=bool(nonneg)), 0, name, sign)
+        law = SamplerLaw(name, [found], source, nonneg=bool(nonneg))
+        law.zeros = 0 if isinstance(source, Distribution) else zeros_of(source, joint=False)
+        super().__init__(law, 0, name, sign)
 
 
 def joint(
@@ -73,7 +75,7 @@ def joint(
     """
     check_function("sampler", sampler, "rng", "n")
     name = _name_of(sampler)
-    shapes = shapes_of(sampler, name, joint=True)
+    shapes, zeros = shapes_of(sampler, name, joint=True), zeros_of(sampler, joint=True)
     names = _names(names, [f"{name}[{index}]" for index in range(len(shapes))])
     flags = list(nonneg) if isinstance(nonneg, list | tuple) else [nonneg] * len(shapes)
     if len(flags) != len(shapes):
@@ -82,6 +84,7 @@ def joint(
     if any(signs):
         sampler = _SignChecked(sampler, {i: names[i] for i, sign in enumerate(signs) if sign})
     law = SamplerLaw(name, shapes, sampler, joint=True)
+    law.zeros = zeros
     return tuple(RandomLeaf(law, i, names[i], sign) for i, sign in enumerate(signs))
 
 

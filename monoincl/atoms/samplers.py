@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from monoincl.atoms.distributions import Shape
 from monoincl.errors import ModelError, warn
-from monoincl.graph.laws import real_array
+from monoincl.graph.laws import real_matrix
+from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 
 Sampler = Callable[[np.random.Generator, int], Any]
@@ -24,6 +26,13 @@ def shapes_of(sampler: Sampler, name: str, *, joint: bool) -> list[Shape]:
         _check_batch_axis(small.shape, large.shape, f"{name}[{index}]" if joint else name)
     _check_use_of_rng(sampler, name, joint, more)
     return [array.shape[1:] for array in few]
+
+
+def zeros_of(sampler: Sampler, *, joint: bool) -> int:
+    """The entries of a typical draw that a sparse matrix leaves out."""
+    drawn = sampler(np.random.default_rng(0), _MORE)
+    sparse = [each for each in (drawn if joint else [drawn]) if sp.issparse(each) and each.ndim == 2]
+    return sum(each.shape[1] - 2 * each.nnz // _MORE for each in sparse if 2 * each.nnz < each.shape[1] * _MORE)
 
 
 def _trial(sampler: Sampler, name: str, joint: bool, count: int, seed: Any) -> list[Array]:
@@ -46,7 +55,7 @@ def _trial(sampler: Sampler, name: str, joint: bool, count: int, seed: Any) -> l
         )
     # Copies, because a sampler may fill the same arrays every time.
     arrays = drawn if joint else [drawn]
-    return [real_array(array, f"A draw of `{name}`").copy() for array in arrays]
+    return [mx.dense(real_matrix(array, f"A draw of `{name}`")).copy() for array in arrays]
 
 
 def _check_batch_axis(few: Shape, more: Shape, name: str) -> None:

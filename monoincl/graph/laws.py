@@ -25,12 +25,14 @@ class Inverse(NamedTuple):
 class Law:
     """A joint distribution of arrays. Laws draw in the order in which they were made."""
 
+    zeros = 0  # the entries of a typical draw that are not stored
+
     def __init__(self, name: str, shapes: Sequence[tuple[int, ...]]) -> None:
         self.name, self.shapes = name, list(shapes)
         self.serial = next(_serials)
 
     def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
-        """One array of shape ``(count, size)`` for each quantity."""
+        """One array of shape ``(count, size)`` for each quantity. A sampler's may be sparse."""
         raise NotImplementedError
 
     @property
@@ -108,7 +110,9 @@ class SamplerLaw(Law):
         return isinstance(self.sampler, Invertible) and self.sampler.is_pure
 
     def _checked(self, drawn: Any, shape: tuple[int, ...], count: int) -> Array:
-        array = real_array(drawn, f"A draw of `{self.name}`")
+        array = real_matrix(drawn, f"A draw of `{self.name}`")
+        if not mx.is_dense(array) and len(shape) != 1:
+            array = array.toarray()
         # SciPy squeezes a single draw.
         if array.shape != (count, *shape) and (count, array.size) != (1, math.prod(shape)):
             raise ModelError(
@@ -120,7 +124,7 @@ class SamplerLaw(Law):
                 f"`{self.name}` is declared nonneg, but its sampler drew {array.min():g}. "
                 "Clip the draws, or drop nonneg=True."
             )
-        return array.reshape(count, -1)
+        return array.reshape(count, -1) if mx.is_dense(array) else array
 
 
 class TableLaw(Law):

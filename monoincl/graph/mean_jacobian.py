@@ -23,10 +23,12 @@ from monoincl.graph.smoothing import Band
 from monoincl.graph.tape import Draws, Stage, Tape
 from monoincl.graph.wiring import Wiring
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 
 _MOST_PATHS = 12  # more are merged into one, or a recursion would double them at each level
 _MOST_ENTRIES = 40_000_000  # of any one array
+_WIDEST_FORMED = 4000  # of a linear model, whose Jacobian is a Gram matrix
 _BLAS_GAIN = 30  # of a dense product over gathering the same number of entries
 
 
@@ -76,14 +78,23 @@ class _Path:
         if self.e is None or self.s is None or self.columns is None:
             return self
         rows, columns, values = mx.entries(self.left)
-        _require_room(len(self.s), rows.size)
+        _require_room(self.s.shape[0], rows.size)
+        if not mx.is_dense(self.s):
+            return replace(self, s=self._dense_s()).flattened()
         left = mx.transpose(mx.selection(rows, self.left.shape[0], values))
         path = _Path(left, self.e[:, rows] * self.s[:, columns], self.columns[columns], self.right)
         return path if self.outer is None else path.after(self.outer)
 
+    def _dense_s(self) -> Array:
+        assert self.s is not None
+        _require_room(*self.s.shape)
+        return mx.dense(self.s)
+
     def mean(self) -> Matrix:
         if self.s is None or self.columns is None:
             return self.left
+        if not mx.is_dense(self.s):
+            return replace(self, s=self._dense_s()).mean()
         count, left = len(self.s), self.left
         if self.e is None:
             left = mx.scale_both(left, np.ones(left.shape[0]), self.s.mean(axis=0))
@@ -111,7 +122,7 @@ def mean_jacobian(
     paths: dict[int, list[_Path]] = {0: [_Path(mx.identity(tape.width))]}
     for slot, stage in rows.active_stages():
         if stage.varies:
-            found = _stage_paths(stage, [w(values) for w in stage.inputs], paths, slopes.get(slot))
+            found = _stage_paths(stage, stage.arguments(values), paths, slopes.get(slot))
             paths[slot] = found if len(found) <= _MOST_PATHS else [_merged(found)]
     parts = [
         _product(tape.output.links[slot].matrix[: tape.width], path.mean())
@@ -193,6 +204,10 @@ def _less_rank_one(path: _Path, diagonal: Array, u: Array, shape: tuple[int, ...
 def _through_matmul(path: _Path, kernel: MatMul, position: int, other: Array) -> _Path:
     """Each entry of the product is a sum of entrywise products."""
     rows, inner, columns = kernel.rows, kernel.inner, kernel.columns
+    if not mx.is_dense(other) or other.ndim == 2 and other.shape[1] > _WIDEST_FORMED:
+        if (kept := _through_data(path, kernel, position, other)) is not None:
+            return kept
+        other = mx.dense(other)
     if other.ndim == 2:
         _require_room(len(other), rows * columns * inner, given=other.shape[1])
     i, j, k = np.indices((rows, columns, inner)).reshape(3, -1)
@@ -201,6 +216,26 @@ def _through_matmul(path: _Path, kernel: MatMul, position: int, other: Array) ->
     factors = other if np.array_equal(theirs, np.arange(other.shape[-1])) else other[..., theirs]
     spread = path.after(_picking(reads[position], sizes[position])).scaled(factors)
     return spread.after(_row_sums(i.size, inner))
+
+
+def _through_data(path: _Path, kernel: MatMul, position: int, data: Matrix) -> _Path | None:
+    """The two products of a linear model with wide or sparse features, which stay factors."""
+    if kernel.rows != 1:
+        return None
+    width = data.shape[1]
+    if kernel.columns == 1 and path.s is None:
+        return _Path(np.ones((1, width)), data, np.arange(width), path.left)
+    if kernel.inner == 1 and position == 0 and path.s is not None and path.left.shape[0] == 1:
+        weights = np.ones(path.s.shape[0]) if path.e is None else path.e[:, 0]
+        weights = weights * (1.0 if path.outer is None else mx.dense(path.outer)[0, 0])
+        assert path.columns is not None and path.right is not None
+        inner = _product(_picking(path.columns, path.right.shape[0]), path.right)
+        used = np.flatnonzero(weights)
+        left, right = (data, path.s) if used.size == weights.size else (data[used], path.s[used])
+        right = mx.scale_both(right, weights[used] / weights.size, mx.dense(path.left)[0])
+        gram = Factored(sp.csr_array((width, inner.shape[1])), [(left.T, _product(right, inner))])
+        return _Path(gram.formed() if width <= _WIDEST_FORMED else gram)
+    return None
 
 
 def _merged(paths: list[_Path]) -> _Path:
@@ -249,6 +284,8 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
     for one, other in ((left, right), (right, left)):
         if one.shape[0] == one.shape[1] and one is mx.identity(one.shape[0]):
             return other
+    if isinstance(right, Factored):
+        return mx.product(left, right)
     if left.shape[0] * right.shape[1] > _MOST_ENTRIES < mx.product_fill(left, right):
         raise mx.TooDense
     return mx.product(left, right)

@@ -54,6 +54,11 @@ class MatMul(Bilinear):
     def value(self, *args: Array) -> Array:
         left, right = args
         rows, inner, columns = self.rows, self.inner, self.columns
+        if not (mx.is_dense(left) and mx.is_dense(right)):
+            data, other = (right, left) if mx.is_dense(left) else (left, right)
+            if other.ndim == 1 and rows == columns == 1:
+                return (data @ other)[:, None]
+            left, right = mx.dense(left), mx.dense(right)
         if right.ndim == 1:
             result = left.reshape(-1, inner) @ right.reshape(inner, columns)
         elif left.ndim == 1 and columns == 1:
@@ -67,6 +72,8 @@ class MatMul(Bilinear):
         )
 
     def mean(self, left: Array, right: Array) -> Array:
+        if not (mx.is_dense(left) and mx.is_dense(right)):
+            return mx.dense(left.T @ right).ravel() / left.shape[0] if self.inner == 1 else self.value(left, right).mean(axis=0)
         wide = left.reshape(-1, self.rows, self.inner).transpose(1, 0, 2).reshape(self.rows, -1)
         return (wide @ right.reshape(-1, self.columns)).ravel() / len(left)
 

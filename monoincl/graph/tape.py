@@ -9,7 +9,7 @@ import numpy as np
 from monoincl.graph import algebra
 from monoincl.graph.laws import Law
 from monoincl.graph.nodes import Affine, Atom, Draw, Kernel, Node, Unknown, reachable
-from monoincl.graph.products import Bilinear
+from monoincl.graph.products import Bilinear, MatMul
 from monoincl.graph.wiring import Rows, Wiring, one_after_another
 from monoincl.numerics import factored
 from monoincl.numerics import matrices as mx
@@ -43,6 +43,12 @@ class Stage:
     random: bool
     varies: bool
     contracts: bool  # a product of two random factors that only the output reads
+
+    def arguments(self, values: Sequence[Array]) -> list[Array]:
+        """A product of vectors, or of a number and a vector, takes sparse draws as they are."""
+        kernel = self.kernel
+        sparse = isinstance(kernel, MatMul) and kernel.rows == 1 and 1 in (kernel.inner, kernel.columns)
+        return [wiring(values, sparse=sparse) for wiring in self.inputs]
 
 
 class Tape:
@@ -124,7 +130,7 @@ class Tape:
         values = self.values(point, draws, True, kernels)
         for slot in self.output.links:
             if values[slot].ndim == 2:
-                count = len(values[slot])
+                count = values[slot].shape[0]
                 values[slot] = np.full(count, 1 / count) @ values[slot]
         return self.output(values)
 
@@ -212,14 +218,14 @@ class Tape:
         if draws is not None:
             for slot in self.leaves:
                 arrays = [draws[law][position] for law, position in slot]
-                values.append(arrays[0] if len(arrays) == 1 else np.hstack(arrays))
+                values.append(arrays[0] if len(arrays) == 1 else np.hstack([*map(mx.dense, arrays)]))
         for stage in self.stages:
             if len(values) == until:
                 break
             if len(values) in self._idle:
                 values.append(np.zeros(self._widths[len(values)]))
                 continue
-            args = [wiring(values) for wiring in stage.inputs]
+            args = stage.arguments(values)
             if kernels and len(values) in kernels:
                 values.append(kernels[len(values)](*args))
             elif contract and stage.contracts:

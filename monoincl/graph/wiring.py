@@ -46,6 +46,10 @@ class Link:
                 self.factors = factors[0] if (factors == factors[0]).all() else factors
 
     def __call__(self, values: Array) -> Array:
+        if not isinstance(values, np.ndarray):
+            if self._is_multiple:
+                return values if self.factors is None else values * self.factors
+            return mx.dense(values @ mx.transpose(self.matrix))
         if self.columns is not None:
             result = values[..., self.columns]
             if self.factors is not None:
@@ -57,6 +61,11 @@ class Link:
             for rows, columns, matrix in self.large:
                 result[..., rows] += values[..., columns] @ matrix.T
         return result
+
+    @property
+    def _is_multiple(self) -> bool:
+        whole = isinstance(self.columns, slice) and self.shape[0] == self.shape[1]
+        return whole and not self.large and np.ndim(self.factors) == 0
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -90,11 +99,16 @@ class Wiring:
         self.links = {slot: Link(blocks[slot], (size, widths[slot])) for slot in sorted(blocks)}
         self._shifted = bool(self.offset.any()) or not self.links
 
-    def __call__(self, values: Sequence[Array]) -> Array:
-        """The result may share memory with an input, so it must not be written to."""
+    def __call__(self, values: Sequence[Array], *, sparse: bool = False) -> Array:
+        """The result may share memory with an input, so it must not be written to.
+
+        If `sparse` is allowed, a multiple of sparse draws stays sparse.
+        """
         result = self.offset if self._shifted else None
         for slot, link in self.links.items():
             part = link(values[slot])
+            if not isinstance(part, np.ndarray) and (self._shifted or not sparse or len(self.links) > 1):
+                part = mx.dense(part)
             result = part if result is None else result + part
         assert result is not None
         return result

@@ -32,7 +32,10 @@ class RandomPart:
 
     def __init__(self, tape: Tape, simulators: Sequence[Simulator]) -> None:
         self.tape, self.simulators = tape, list(simulators)
-        self.chunk = int(np.clip(_FLOATS_PER_CHUNK // max(tape.floats_per_draw, 1), 1, 16384))
+        self.floats = tape.floats_per_draw - sum(law.zeros for law in tape.laws)
+        # A chunk's results are as long as the point, so it has at least as many numbers to read.
+        floats = max(_FLOATS_PER_CHUNK, 10 * tape.size * any(law.zeros for law in tape.laws))
+        self.chunk = int(np.clip(floats // max(self.floats, 1), 1, 16384))
         self.affine = tape.for_rows(slice(-1)).affine and not simulators
         self.kinked = any(stage.varies and stage.kernel.jumps for stage in tape.stages)
         kernels = [stage.kernel for stage in tape.stages]
@@ -45,7 +48,7 @@ class RandomPart:
     @cached_property
     def cost(self) -> float:
         """The work of evaluating the tape on one draw, counted in numbers read."""
-        return self.tape.floats_per_draw + sum(stage.cost for stage in self.second_stages)
+        return self.floats + sum(stage.cost for stage in self.second_stages)
 
     @cached_property
     def is_pure(self) -> bool:

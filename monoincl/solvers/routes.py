@@ -18,6 +18,7 @@ from monoincl.solvers.splittings.hull_master import RestrictedMaster
 from monoincl.solvers.splittings.hull_newton import HullNewton, has_only_hulls
 from monoincl.solvers.splittings.implicit import ByClarabel, ByInteriorPoint, ProximalNewton
 from monoincl.solvers.splittings.josephy_newton import JosephyNewton
+from monoincl.solvers.splittings.penalty import Penalty
 from monoincl.solvers.splittings.sampled_newton import SampledNewton
 
 
@@ -48,7 +49,7 @@ def _near(s: Situation) -> bool:
 
 def _may_factorize(s: Situation) -> bool:
     """First-order steps get a head start on costly factors, and a turn after Newton's."""
-    return head_start(s) <= 0 and s.last != "semismooth Newton"
+    return head_start(s) <= 0 and s.last not in ("semismooth Newton", "penalty")
 
 
 def _cone_program(s: Situation) -> bool:
@@ -72,6 +73,13 @@ def _interior_point(s: Situation) -> bool:
     tries = s.taken.count("interior point")
     in_a_row = 2 if s.incumbent.model.affine else 1
     return tries < min(in_a_row + s.taken.count("semismooth Newton"), len(settings.MARGINS))
+
+
+def _out_of_reach(s: Situation) -> bool:
+    """A long step in the multipliers shows it. Linear rows have a contradiction for that."""
+    if s.program is None or s.last != "semismooth Newton" or "penalty" in s.taken:
+        return False
+    return not s.model.affine and bool(s.model.is_dual.any()) and not s.incumbent.within_tol
 
 
 def _newton(s: Situation) -> bool:
@@ -107,6 +115,7 @@ EXACT = (
     Route("warm Newton", "a warm start often has the right active set", _warm, ProximalNewton),
     Route("Newton polish", "the point is near, and Newton steps settle it", _near, ProximalNewton),
     Route("cone program", "the model is a cone program", _cone_program, ByClarabel),
+    Route("penalty", "curved constraints may be out of reach", _out_of_reach, Penalty),
     Route("interior point", "T is polyhedral and V has factors", _interior_point, ByInteriorPoint),
     Route("semismooth Newton", "V and the resolvent have derivatives", _newton, ProximalNewton),
     Route("Douglas-Rachford", "V is affine with small factors", _small_factors, DouglasRachford),

@@ -42,6 +42,7 @@ class DampedNewton:
         # The constraints that are not sampled are met exactly, as a second stage may need.
         assert program.random is not None
         self._damped = ~program.certain.is_dual | program.random.touched
+        self.pinned = np.zeros(program.size, dtype=bool)  # entries that are held where they are
         self._built: tuple[Matrix, float, Matrix] | None = None
 
     def __call__(
@@ -56,7 +57,8 @@ class DampedNewton:
     ) -> Move:
         """From `point`, where the model is `table`, with the proximal term centered at `z`."""
         weights, is_dual = self.damping * self._damped / units**2, self._certain.is_dual
-        if self._built is None or self._built[0] is not slope or self._built[1] != self.damping:
+        weights = np.where(self.pinned, 1 / units**2, weights)
+        if self.pinned.any() or self._built is None or self._built[0] is not slope or self._built[1] != self.damping:
             self._built = slope, self.damping, mx.add_diagonal(slope, weights)
         value = table[0, :-1]
         model = Surrogate(self._certain, point, value + weights * (point - z), self._built[2])

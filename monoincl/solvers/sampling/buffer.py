@@ -10,6 +10,7 @@ from monoincl.graph.mean_jacobian import TooManyDraws, has_rule, mean_jacobian
 from monoincl.graph.smoothing import Band
 from monoincl.graph.tape import Draws
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.random_part import RandomPart
 from monoincl.solvers import settings
@@ -22,6 +23,7 @@ from monoincl.solvers.sampling.parts import Part
 
 _FLOATS_PER_PRODUCT = 8_000_000
 _FLOATS_FOR_SPREAD, _DRAWS_FOR_SPREAD = 300_000, (32, 4096)
+_PER_NONZERO = 12  # numbers: its index, and the copies in the Jacobian's factors
 _IDENTICAL_DRAWS = 16  # stand for the argument of a kink that is not random
 
 
@@ -41,7 +43,7 @@ class Buffer:
         self.kinks: dict[int, Bandwidths] = {}
         self._tape = self.random.without_objective.tape
         self._differences = None if graph_has_jacobian(self.random) else Differences(sampler)
-        self._most_at_once = max(_FLOATS_PER_PRODUCT // max(self._tape.floats_per_draw, 1), 1)
+        self._most_at_once = max(_FLOATS_PER_PRODUCT // max(self.random.floats, 1), 1)
         first = settings.FIRST_SIMULATIONS if self.random.simulators else settings.FIRST_BUFFER
         self.grow(int(min(first, sampler.run.draws_left)))
         self._thresholds: list[Thresholds] = []
@@ -94,7 +96,7 @@ class Buffer:
     def largest(self) -> int:
         """The draws that memory allows."""
         (draws, *_), count = self.parts[0].draws or [{}], self.parts[0].count
-        stored = sum(1.5 * a.nnz if sp.issparse(a) else a.size for v in draws.values() for a in v)
+        stored = sum(_PER_NONZERO * a.nnz if sp.issparse(a) else a.size for v in draws.values() for a in v)
         floats = max(stored / min(count, self.random.chunk), self.random.cost / 8, 1)
         return int(min(settings.MOST_FLOATS / floats, settings.MOST_BUFFER))
 
@@ -142,7 +144,9 @@ class Buffer:
             return self._differences(self.parts, point, reach, residual)
         slopes = self._from_graph(point, {s: kinks.for_steps() for s, kinks in self.kinks.items()})
         primal = ~self.sampler.run.program.certain.is_dual
-        if mx.is_dense(slopes.matrix):
+        if isinstance(slopes.matrix, Factored):
+            reads = np.array([np.count_nonzero(self.random.inputs())])
+        elif mx.is_dense(slopes.matrix):
             reads = np.count_nonzero(slopes.matrix[primal], axis=1)
         else:
             reads = np.diff(mx.sparse(slopes.matrix).indptr)[primal]

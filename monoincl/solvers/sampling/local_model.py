@@ -3,6 +3,7 @@
 import numpy as np
 
 from monoincl.numerics import matrices as mx
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.solvers import settings
 from monoincl.solvers.backward.surrogate import Surrogate
@@ -48,19 +49,19 @@ class LocalModel:
         )
         self.buffer = Buffer(sampler, point)
         self.point = point = self.buffer.centered(point)
-        self._priced = self.certain.is_dual & self.random.touched
+        self.priced = self.certain.is_dual & self.random.touched
         # Of the objective's slope beside each row of V.
         self._signs = 1.0 * ~self.certain.is_dual
         if sampler.run.program.kind == "saddle":
             self._signs[sampler.run.program.players[1]] = -1.0
-        self.has_prices = bool(self._priced.any())
+        self.has_prices = bool(self.priced.any())
         self.forget_draws()
         self._shift = np.zeros(point.size + 1)
         self.first: LocalScale | None = None
         self.units, self.reach, self._prices = np.ones(point.size), np.abs(point) + 1, 0 * point
         self.linearize(None)
         if self.has_prices:
-            self._prices = self._priced * self.local.scaling.typical * self.units
+            self._prices = self.priced * self.local.scaling.typical * self.units
             self.first = None
             self.linearize(None)
 
@@ -103,7 +104,7 @@ class LocalModel:
             if buffer.kinks and self.has_prices and (self.first is None or not choose):
                 # Smoothing raises a constraint's value, so it is moved back onto the true one.
                 (exact,) = self.sampler.again(buffer.parts, [point])
-                self._shift = (exact.mean - estimate.mean) * np.append(self._priced, False)
+                self._shift = (exact.mean - estimate.mean) * np.append(self.priced, False)
             self.table[0] += self._shift
             self.draws = statistics.spread(buffer.spread(point, estimate))
         elif buffer.kinks:
@@ -222,16 +223,18 @@ class LocalModel:
         self.table = model + self.pooled.table if self.buffer.is_analytic else self.at(self.point)
 
     def _least_prices(self) -> Array:
-        return _LEAST_PRICE * self._priced * self.local.size(self.point) * self.units
+        return _LEAST_PRICE * self.priced * self.local.size(self.point) * self.units
 
     def _bent(self, point: Array) -> Array:
         if not self.buffer.is_analytic:
             return point
-        return np.where(self._priced & (point >= 0), np.maximum(point, self._prices), point)
+        return np.where(self.priced & (point >= 0), np.maximum(point, self._prices), point)
 
     def _rescale(self) -> None:
         slope = self.slope
-        if mx.is_dense(slope) and len(slope) > _LARGEST_SCALED:
+        if isinstance(slope, Factored):
+            slope = mx.add_diagonal(slope.base, slope.diagonal() - slope.base.diagonal())
+        elif mx.is_dense(slope) and len(slope) > _LARGEST_SCALED:
             is_dual = self.certain.is_dual
             kept = is_dual[:, None] | is_dual | np.eye(is_dual.size, dtype=bool)
             slope = mx.sparse(slope * kept) if slope.diagonal()[~is_dual].all() else slope

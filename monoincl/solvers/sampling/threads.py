@@ -21,7 +21,7 @@ _CALLS_TO_TRUST = 4
 
 def local_sums(source: Source, tasks: list[Task], pause: Callable[[], None]) -> Iterator[Array]:
     random, threads = source.random, min(_cores(), _MOST_THREADS)
-    large = tasks[0].part.count * random.tape.floats_per_draw >= _WORTH_A_THREAD
+    large = tasks[0].part.count * random.floats >= _WORTH_A_THREAD
     if not (random.is_pure and large and threads > 1 and len(tasks) > 1):
         yield from (part_sums(source, task, pause) for task in tasks)
         return

@@ -154,6 +154,11 @@ class SampledNewton(Splitting):
         far = distance > 1
         evidence = runaway.ray_evidence(model, residual) if move.share == 1 else None
         self._pushes += evidence is not None
+        # Multipliers that have run off are held, so that the point can go where it misses least.
+        self._newton.pinned = model.priced & far & (runaway.sizes(model) > 1)
+        if self._newton.pinned.any() and move.share == 1 and residual @ (move.point * model.priced) > 0:
+            self._restart()
+            return
         limit = _MOST_SETBACKS * (3 if model.buffer.kinks else 1)
         if self._pushes >= _PUSHES or self._steps > _MOST_STEPS or self._setbacks > limit:
             # A rare draw may close a ray, and a larger sample is smoother.
@@ -184,6 +189,12 @@ class SampledNewton(Splitting):
         model.center_thresholds()
         model.linearize(residual if move.share == 1 else None)
 
+    def _restart(self) -> None:
+        self._model.point, self._newton.damping = self.start, _FIRST_DAMPING
+        self._newton.pinned = self._newton.pinned & False
+        self._model.forget_draws()
+        self._model.linearize(None)
+
     def _grow(self, count: float, *, far: bool = False, most: float = np.inf) -> bool:
         model, buffer = self._model, self._model.buffer
         if self._sampler.random.simulators:
@@ -198,7 +209,7 @@ class SampledNewton(Splitting):
             return False
         buffer.grow(count)
         model.forget_draws()
-        if far:
+        if far and not self._newton.pinned.any():
             model.point, self._newton.damping = self.start, _FIRST_DAMPING
         model.buffer.measure_bands(model.point, frozen=False)
         model.linearize(None, choose=False)

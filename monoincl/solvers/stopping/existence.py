@@ -72,6 +72,17 @@ class Existence:
         sizes = np.abs(found.weights)
         return Evidence(sizes > RUNNING * sizes.max(), True, reason, ray=False)
 
+    def by_penalty(self, point: Array) -> Evidence | None:
+        """`point` solves the model with a pull on its multipliers, so no solution has smaller ones."""
+        sizes = np.abs(point) / self.local.units * self.model.is_dual
+        distance, running = sizes.max() / self.local.scaling.largest, sizes > RUNNING * sizes.max()
+        prices = point * running
+        margin = -self.model.V(point) @ prices / (self.model.magnitude(point) @ np.abs(prices))
+        if not (distance > OUT_OF_REACH and margin > _LEAST_CONIC_MARGIN):
+            return None
+        reason = f"the point that misses them least still misses by {margin:.2g} of their terms"
+        return Evidence(running, True, reason, ray=True)
+
     def by_drift(self, first: Candidate, latest: Candidate, work: float) -> Evidence | None:
         """Where there is no solution the iterates drift, and the evidence lies far along."""
         start, end = self._argument(first), self._argument(latest)

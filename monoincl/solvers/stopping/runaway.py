@@ -9,11 +9,15 @@ from monoincl.solvers.stopping.existence import OUT_OF_REACH, RUNNING, Evidence
 _STANDARD_ERRORS = 6
 
 
-def distance(model: LocalModel) -> float:
-    """The size of the point, where 1 is too far for a solution to be expected."""
+def sizes(model: LocalModel) -> Array:
+    """Of the point's entries, where 1 is too far for a solution to be expected."""
     first = model.first
     assert first is not None
-    return float(np.abs(model.point / first.units).max() / first.scaling.largest / OUT_OF_REACH)
+    return np.abs(model.point / first.units) / first.scaling.largest / OUT_OF_REACH
+
+
+def distance(model: LocalModel) -> float:
+    return float(sizes(model).max())
 
 
 def ray_evidence(model: LocalModel, residual: Array) -> Evidence | None:
