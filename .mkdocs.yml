@@ -14,6 +14,10 @@ validation:
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
+  - Coming from:
+      - Scenarios in CVXPY: from/cvxpy.md
+      - SMPS files or mpi-sppy: from/smps.md
+      - PATH or GAMS EMP: from/gams.md
   - Problems:
       - Convex programs: problems/programs.md
       - Stochastic programs: problems/stochastic.md
@@ -23,6 +27,7 @@ nav:
       - Operators: problems/operators.md
   - Solving:
       - Reading a result: results.md
+      - After the answer: decisions.md
       - The automatic method: auto.md
       - Sampling: sampling.md
       - Methods and guarantees: methods.md

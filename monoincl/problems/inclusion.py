@@ -15,7 +15,7 @@ from monoincl.compiler.compiled import CompiledProgram, Compiler
 from monoincl.diagnostics.explanation import Explanation, explain, summary
 from monoincl.errors import ConvergenceWarning, ModelError, check_function, warn
 from monoincl.numerics.matrices import Array
-from monoincl.problems import assessment, hulls, plain, variants
+from monoincl.problems import assessment, hulls, plain, reach, variants
 from monoincl.problems.advice import shortfall
 from monoincl.problems.result import Result
 from monoincl.problems.state import State, observer
@@ -86,6 +86,9 @@ class Inclusion:
             hulls.forget_points(compiled)
             run = Run(compiled._program, first, options, observe)
             result = _run(compiled, run, method)
+            if result.status == "no_solution":
+                run.evidence += reach.out_of_reach(self, run.evidence, run.seconds_left, seed)
+                result.evidence = run.evidence
             if remembers and result.status == "solved" and not compiled.sampled:
                 self._last = compiled, first, run.best.point
             self._store(result, run)

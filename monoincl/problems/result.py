@@ -17,7 +17,7 @@ from monoincl.diagnostics.adaptive import Choices
 from monoincl.diagnostics.evaluation import Values
 from monoincl.errors import ModelError, checked_number
 from monoincl.numerics.matrices import Array
-from monoincl.problems import tables
+from monoincl.problems import derivatives, tables
 from monoincl.solvers.answer import Answer, Legs, Record
 from monoincl.solvers.driver import Run, checked_seed
 
@@ -267,6 +267,11 @@ class Result:
         if against not in _AXES:
             raise ModelError(f"`against` must be one of {_AXES}, but it is {against!r}.")
         return plots.history(self.history, self.route, self.tol, self._sense, against, ax)
+
+    def derivative(self, of: Any, wrt: Any) -> Any:
+        """How an expression, or a constraint's multiplier, moves with the `cp.Parameter` `wrt` as
+        the solution adjusts. Its shape is ``of.shape + wrt.shape``."""
+        return derivatives.derivative(self, of, wrt)
 
     def to_frame(self, expr: Any, index: Any = None, columns: Any = None) -> Any:
         """A pandas table with a row for each entry: `value`, `stderr`, and `low` and `high` at 95%.
