@@ -23,6 +23,7 @@ nav:
       - Stochastic programs: problems/stochastic.md
       - Saddle points: problems/saddles.md
       - Variational inequalities: problems/variational-inequalities.md
+      - Networks: problems/networks.md
       - Games: problems/games.md
       - Operators: problems/operators.md
   - Solving:

@@ -10,7 +10,7 @@ from monoincl.numerics.matrices import Array
 from monoincl.program.program import Program
 from monoincl.solvers import routes
 from monoincl.solvers.answer import Answer
-from monoincl.solvers.backward.restricted import within_known_points
+from monoincl.solvers.backward.hull_boxes import within_known_points
 from monoincl.solvers.costs import Costs
 from monoincl.solvers.driver import Run, Stop
 from monoincl.solvers.monotonicity import Inspector

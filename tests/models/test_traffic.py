@@ -56,3 +56,19 @@ def test_cars_and_trucks_each_take_their_own_shortest_paths():
     )
     for flow, own, share in ((cars, cars + 2 * trucks, 0.7), (trucks, 2 * trucks, 0.3)):
         assert abs(reference.relative_gap(TOWN, flow, shared + slope * own, share)) < 1e-5
+
+
+@pytest.mark.parametrize("trucks", [0.0, 0.3])
+def test_random_capacities_and_demand_act_through_the_mean_times(trucks):
+    town = TOWN._replace(power=np.full(TOWN.b.size, 4.0))
+    roads = traffic.build(town, capacity_spread=0.3, demand_spread=0.2, trucks=trucks)
+    result = roads.problem.solve(seed=0)
+    flows, mean = [result[x] for x in roads.by_class], reference.at_mean_times(town, 0.3, 0.2)
+    cost = reference.times(mean, sum(flows))
+    if trucks:
+        cost += town.free_time * town.b / town.capacity / 4 * (flows[0] + 2 * flows[1])
+    assert abs(reference.relative_gap(town, flows[0], cost, 1 - trucks)) < 5e-3
+    if not trucks:
+        exact = traffic.build(mean)
+        misses = result[roads.flow] - exact.problem.solve()[exact.flow]
+        assert 0.3 < np.linalg.norm(misses) / np.linalg.norm(result.stderr(roads.flow)) < 3

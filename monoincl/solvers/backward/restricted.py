@@ -52,30 +52,6 @@ def other_blocks(T: BlockResolvent, places: Array) -> list[Block]:
     return [(places[boxed], Box(T.box.lower[boxed], T.box.upper[boxed])), *blocks]
 
 
-class Boxed:
-    """The hulls are replaced by the box around some `points`, which are given over all coordinates.
-
-    A single point holds them fixed, so that only the other rows can fail.
-    """
-
-    def __init__(self, model: Exact, inside: Array, points: list[Array]) -> None:
-        self.size, self.affine, self.is_dual = model.size, model.affine, model.is_dual
-        self.V, self.jacobian = model.V, model.jacobian
-        self.magnitude, self.evaluation_cost = model.magnitude, model.evaluation_cost
-        box = inside, Box(np.min(points, axis=0)[inside], np.max(points, axis=0)[inside])
-        self.T = BlockResolvent([box, *other_blocks(model.T, np.arange(model.size))], model.size)
-
-
-def within_known_points(model: Exact, point: Array) -> Exact:
-    """For probes near `point`, which might otherwise leave the range of a hull's entries."""
-    if not (hulls := hulls_in(model.T)):
-        return model
-    ends = np.zeros((2, model.size))
-    for at, hull in hulls:
-        ends[:, at] = hull.ends
-    return Boxed(model, hull_coordinates(model)[0], [point, *ends])
-
-
 class Restricted:
     """The master problem of simplicial decomposition (von Hohenbalken, 1977).
 

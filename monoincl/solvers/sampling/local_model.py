@@ -6,6 +6,7 @@ from monoincl.numerics import matrices as mx
 from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.solvers import settings
+from monoincl.solvers.backward.hull_boxes import within_known_points
 from monoincl.solvers.backward.surrogate import Surrogate
 from monoincl.solvers.driver import Run
 from monoincl.solvers.sampling import statistics
@@ -239,7 +240,7 @@ class LocalModel:
             kept = is_dual[:, None] | is_dual | np.eye(is_dual.size, dtype=bool)
             slope = mx.sparse(slope * kept) if slope.diagonal()[~is_dual].all() else slope
         model = Surrogate(self.certain, self.point, self.table[0, :-1], slope)
-        self.local = LocalScale(model, self.point)
+        self.local = LocalScale(within_known_points(model, self.point, curved=True), self.point)
         most = np.inf if self.first is None else _UNIT_CHANGE
         self.units = np.clip(self.local.units, self.units / most, self.units * most)
         self.first = self.first or self.local

@@ -14,8 +14,11 @@ from monoincl.numerics import factored
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.program.program import Program
+from monoincl.resolvents.hull import hulls_in
+from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers import settings
 from monoincl.solvers.answer import Answer
+from monoincl.solvers.backward.hull_faces import gap_of_hulls, on_faces
 from monoincl.solvers.backward.response import Face, Response
 from monoincl.solvers.sampling.statistics import CONFIDENCE, quadratic_quantile, spread
 
@@ -66,6 +69,7 @@ def with_regret(program: Program, answer: Answer, noise: Noise) -> Answer:
         abs(priced[0].sum()) + quantile * float(spread(priced[1].sum(axis=1))),
         np.mean(slack) + quantile * np.std(slack),
     )
+    first_order += gap_of_hulls(program.certain.T, point, answer.element)
     has_regret = program.players or program.kind == "program"
     bars = student * (moves[:-1] + np.outer((-1.0) ** np.arange(count), moves[-1]))
     return replace(
@@ -85,11 +89,24 @@ def _responses(
     program: Program, answer: Answer, noise: Noise, jacobian: Matrix, forces: Array
 ) -> Array:
     """A bound or a constraint that the noise could release does not hold the answer."""
-    T, steps = program.certain.T, _PROBING_STEP * noise.units**2
-    argument = answer.point + steps * answer.element
+    return _moves(program.certain.T, jacobian, answer.point, answer.element, noise.units, forces)
+
+
+def _moves(
+    T: BlockResolvent, jacobian: Matrix, point: Array, element: Array, units: Array, forces: Array
+) -> Array:
+    if hulls_in(T):
+        flat = on_faces(T, jacobian, point, element, units, forces)
+        forces = forces @ flat.rows.T
+        forces[-1] += flat.unbalanced
+        return (
+            _moves(flat.T, flat.jacobian, flat.point, flat.element, flat.units, forces) @ flat.rows
+        )
+    steps = _PROBING_STEP * units**2
+    argument = point + steps * element
     released = [T(argument + sign * steps * force, steps) for force in forces for sign in (1, -1)]
-    face = Face.of(T, [answer.point, *released])
-    response = Response(T, jacobian, answer.point, answer.element, noise.units, face=face)
+    face = Face.of(T, [point, *released])
+    response = Response(T, jacobian, point, element, units, face=face)
     return np.array([response(force) for force in forces])
 
 
