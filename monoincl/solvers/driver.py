@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from monoincl.errors import ModelError, as_number, checked_flag, checked_number
-from monoincl.numerics.matrices import Array
+from monoincl.numerics.matrices import Array, TooDense
 from monoincl.program.program import Program
 from monoincl.solvers import risfbf, settings
 from monoincl.solvers.answer import Answer, Leg, Record
@@ -116,7 +116,11 @@ class Run:
     def follow(self, name: str, reason: str, build: Callable[[], risfbf.Splitting]) -> None:
         """Run one leg. It ends the solve by `Stop`, or else returns when its splitting is done."""
         with self.leg(name, reason):
-            self.splitting = splitting = build()
+            try:
+                self.splitting = splitting = build()
+            except TooDense:
+                self.splitting.remark = "its matrices turned out too large"
+                return
             self.pieces_used.update(dict.fromkeys(splitting.pieces))
             try:
                 for step, _ in risfbf.iterate(

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +15,14 @@ import scipy.sparse as sp
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.factored import Factored
 from monoincl.numerics.factorization import Factorizer, Solve, refined
+from monoincl.numerics.krylov import krylov_solver
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers.backward.semismooth import normal_system
 
 # In scaled coordinates. It keeps the response finite where the solution is not unique.
 LEAST_DAMPING = 1e-12
+_MOST_LIFTED = 2000  # a Gram matrix of more draws is only applied
 _ON_BOUND, _ON_ROW = 1e-13, 1e-10  # shares of the terms
 
 
@@ -91,20 +93,20 @@ class Response:
         """The move of the point, duals included."""
         scaled = -self.units * force
         if self.face is None:
-            return self.units * (self._slopes @ refined(self._solve, self._system.dot, scaled))
-        return self._on_face(self._solve, self._system, scaled)
+            return self.units * (self._slopes @ self._solve(scaled))
+        return self._on_face(self._solve, scaled)
 
     def transposed(self, weights: Array) -> Array:
         """The gradient of ``weights · move`` in the force."""
-        scaled, (solve, system) = -self.units * weights, self._reversed
+        scaled = -self.units * weights
         if self.face is None:
-            return self.units * refined(solve, system.dot, scaled @ self._slopes)
-        return self._on_face(solve, system, scaled)
+            return self.units * self._reversed(scaled @ self._slopes)
+        return self._on_face(self._reversed, scaled)
 
-    def _on_face(self, solve: Solve, system: Matrix, scaled: Array) -> Array:
-        right, move = np.zeros(system.shape[0]), np.zeros(scaled.size)
+    def _on_face(self, solve: Solve, scaled: Array) -> Array:
+        right, move = np.zeros(self._system.shape[0]), np.zeros(scaled.size)
         right[: self._free.size] = scaled[self._free]
-        move[self._free] = refined(solve, system.dot, right)[: self._free.size]
+        move[self._free] = solve(right)[: self._free.size]
         return self.units * move
 
     @cached_property
@@ -112,16 +114,17 @@ class Response:
         return _factorized(self._system)
 
     @cached_property
-    def _reversed(self) -> tuple[Solve, Matrix]:
-        system = mx.transpose(self._system)
-        return _factorized(system), system
+    def _reversed(self) -> Solve:
+        return _factorized(mx.transpose(self._system))
 
 
 def _factorized(system: Matrix) -> Solve:
+    if isinstance(system, Factored) and system.rank > max(_MOST_LIFTED, system.shape[0]):
+        return krylov_solver(system)
     factorizer = Factorizer(system)
     if factorizer.cost == np.inf:
         raise mx.TooDense
-    return factorizer(system)
+    return partial(refined, factorizer(system), system.dot)
 
 
 def _bordered(system: Matrix, rows: Matrix) -> Matrix:

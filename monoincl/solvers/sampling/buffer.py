@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from monoincl.graph import smoothing
 from monoincl.graph.mean_jacobian import TooManyDraws, has_rule, mean_jacobian
+from monoincl.graph.products import MatMul
 from monoincl.graph.smoothing import Band
 from monoincl.graph.tape import Draws
 from monoincl.numerics import matrices as mx
@@ -23,7 +24,7 @@ from monoincl.solvers.sampling.parts import Part
 
 _FLOATS_PER_PRODUCT = 8_000_000
 _FLOATS_FOR_SPREAD, _DRAWS_FOR_SPREAD = 300_000, (32, 4096)
-_PER_NONZERO = 12  # numbers: its index, and the copies in the Jacobian's factors
+_PER_NONZERO = 24  # numbers: its index, and the copies in the Jacobian's factors
 _IDENTICAL_DRAWS = 16  # stand for the argument of a kink that is not random
 
 
@@ -31,6 +32,14 @@ def graph_has_jacobian(random: RandomPart) -> bool:
     stages = random.without_objective.tape.active_stages()
     kernels = [stage.kernel for _, stage in stages if stage.varies]
     return not random.simulators and all(has_rule(k) or smoothing.choices(k) for k in kernels)
+
+
+def fits_in_memory(random: RandomPart) -> bool:
+    """Whether a buffer can hold several draws for each feature of a linear model."""
+    kernels = [stage.kernel for _, stage in random.without_objective.tape.active_stages() if stage.varies]
+    features = max((k.inner for k in kernels if isinstance(k, MatMul) and k.rows == 1), default=1)
+    floats = random.floats * (_PER_NONZERO / 2 if random.floats < features else 1)
+    return settings.LEAST_DRAWS_PER_ENTRY * features * floats <= settings.MOST_FLOATS
 
 
 class Buffer:

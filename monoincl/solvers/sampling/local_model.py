@@ -11,7 +11,7 @@ from monoincl.solvers.backward.surrogate import Surrogate
 from monoincl.solvers.driver import Run
 from monoincl.solvers.sampling import statistics
 from monoincl.solvers.sampling.batches import Estimate, Sampler, require_finite
-from monoincl.solvers.sampling.buffer import Buffer, graph_has_jacobian
+from monoincl.solvers.sampling.buffer import Buffer, fits_in_memory, graph_has_jacobian
 from monoincl.solvers.sampling.pool import Visit, table_of
 from monoincl.solvers.stopping.residual import LocalScale
 
@@ -29,7 +29,7 @@ def has_jacobian(run: Run) -> bool:
     assert random is not None
     reads = int(random.inputs().sum())
     if graph_has_jacobian(random):
-        return left > 0
+        return left > 0 and fits_in_memory(random)
     needed = settings.SIMULATIONS_PER_ENTRY * reads if random.simulators else 2 * reads + 16
     affordable = reads * random.cost * settings.FIRST_BUFFER <= settings.DIFFERENCE_WORK
     return reads <= settings.MOST_DIFFERENCED and left >= needed and affordable
@@ -139,7 +139,7 @@ class LocalModel:
             rows += abs(self.slope) @ self.reach
         # A row may be all zeros at the solution, as that of a threshold whose limit is slack.
         self.rows = np.maximum(
-            rows, _LEAST_PRICE * np.mean(rows * self.reach) / self.reach + 1e-300
+            rows, _LEAST_PRICE * np.median(rows * self.reach) / self.reach + 1e-300
         )
 
     def value(self) -> float:

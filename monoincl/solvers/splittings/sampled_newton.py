@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from monoincl.numerics.factored import Factored
 from monoincl.numerics.matrices import Array
 from monoincl.solvers import settings
 from monoincl.solvers.answer import Answer
@@ -35,6 +36,7 @@ _FAST = 0.3  # a Jacobian is kept while each step shrinks the residual by this f
 _MOST_STEPS, _MOST_SETBACKS = 100, 12  # for one fit
 _PATIENCE = 8  # steps without a fit, after which bands narrow all the same
 _REVISITS = 100  # the buffer is evaluated with its kinks until it is one in this many draws
+_FEW_REPLICATES = 10
 _GROWTH = 4  # of the buffer
 _PUSHES = 6  # on the way to a solution that is merely far, the push turns
 
@@ -124,7 +126,7 @@ class SampledNewton(Splitting):
         In a narrow valley only the second shows that the point is far off."""
         model, response = self._model, self._newton.inner.response
         misfit = self._size(residual) / self._noise_size()
-        if response is None or not misfit < 1 or not model.buffer.is_analytic:
+        if response is None or not misfit < 1 or not model.buffer.is_analytic or isinstance(model.slope, Factored):
             return misfit
         errors = model.table[1:4, :-1]
         noise = np.mean([abs(error @ response(error)) for error in errors])
@@ -261,6 +263,9 @@ class SampledNewton(Splitting):
         run, model, point = self._run, self._model, move.point
         count = model.count
         errors = model.errors()
+        if isinstance(model.slope, Factored):
+            # Each costs a Krylov solve.
+            errors = errors[:_FEW_REPLICATES]
         noisy = max(np.count_nonzero(model.draws[:-1]), 1)
         self._noise_bound = statistics.norm_quantile(errors[:, :-1] / model.rows) / np.sqrt(noisy)
         worst = np.abs(residual / model.rows).max() / 10

@@ -145,7 +145,7 @@ def _value_size(
 ) -> float:
     """The value's size, between a twentieth of one draw's standard deviation and the whole."""
     point, draws, is_dual = answer.point, noise.draws, program.certain.is_dual
-    rounding = _ROUNDING * float(noise.reach @ noise.rows)
+    rounding = _ROUNDING * float(np.abs(point) @ noise.rows)
     if not program.players and program.kind != "program":
         # An inclusion is held to a distance: beside its point, or beside one draw's error.
         one_draw = np.linalg.norm(draws[:-1] / noise.rows) / np.linalg.norm(
