@@ -243,7 +243,12 @@ class Outcome(Kernel):
 
     @property
     def jumps(self) -> bool:  # type: ignore[override]
-        return self.stage.is_linear_program
+        return self.stage.is_linear_program and self._moving.size > 0
+
+    @cached_property
+    def _moving(self) -> Array:
+        """The entries of the first stage that it depends on."""
+        return np.flatnonzero((self.stage.rows.inputs() | self.read.inputs())[: self.stage.start])
 
     @property
     def _width(self) -> int:
@@ -264,8 +269,7 @@ class Outcome(Kernel):
 
     def draw_jacobians(self, batch: Array) -> tuple[Array, Array]:
         """In the first stage, by differences. A moved draw mostly keeps its active set."""
-        thetas, start = batch.reshape(-1, self._width), self.stage.start
-        columns = np.flatnonzero((self.stage.rows.inputs() | self.read.inputs())[:start])
+        thetas, columns = batch.reshape(-1, self._width), self._moving
         sizes = np.abs(thetas[0, columns])
         widths = _WIDTH * (sizes + (np.median(sizes[sizes > 0]) / 100 if sizes.any() else 1.0))
         moves = np.zeros((columns.size + 1, self._width))

@@ -20,8 +20,8 @@ def demand(request):
     return mi.Random(st.uniform(60, 100)), 1e-2
 
 
-def solved(problem):
-    result = problem.solve(seed=0)
+def solved(problem, draws=8192):
+    result = problem.solve(seed=0, max_samples=draws)
     assert result.status == "solved"
     return result
 
@@ -133,7 +133,8 @@ def test_a_cautious_price_taker(caution, sampled):
     x, y, price = cp.Variable(nonneg=True), mi.Adaptive(nonneg=True), mi.Adaptive(nonneg=True)
     loss = lambda: (20 - price) * y  # noqa: E731
     cost = 10 * x + (1 - caution) * mi.expectation(loss()) + caution * mi.cvar(loss(), 0.5)
-    result = solved(mi.game([mi.Player([x, y], cost, [y <= x])], clearing={price: y - a + price}))
+    game = mi.game([mi.Player([x, y], cost, [y <= x])], clearing={price: y - a + price})
+    result = solved(game, draws=None)
     rents = np.maximum((np.linspace(60, 160, 2000) if sampled else LEVELS) - 20 - result[x], 0)
     weighted = (1 - caution) * rents.mean() + caution * rents[: rents.size // 2].mean()
     assert weighted == pytest.approx(10, rel=5e-2 if sampled else 1e-4)
