@@ -25,6 +25,7 @@ nav:
       - Variational inequalities: problems/variational-inequalities.md
       - Networks: problems/networks.md
       - Games: problems/games.md
+      - Markets: problems/markets.md
       - Operators: problems/operators.md
   - Solving:
       - Reading a result: results.md

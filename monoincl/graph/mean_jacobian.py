@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from monoincl.graph.algebra import Factor
+from monoincl.graph.algebra import Factor, Held
 from monoincl.graph.elementwise import Elementwise
 from monoincl.graph.nodes import Kernel
 from monoincl.graph.products import MatMul, Product
@@ -136,8 +136,8 @@ def has_rule(kernel: Kernel) -> bool:
     """Whether its derivative is known for a batch. A jump also needs a band."""
     if isinstance(kernel, RowGradient):
         return kernel.function.hessians(np.ones((1, kernel.function.width))) is not None
-    known = Elementwise | Rowwise | Product | MatMul | Factor | RunningSum
-    return isinstance(kernel, known) and not kernel.jumps
+    known = Elementwise | Rowwise | Product | MatMul | Factor | Held | RunningSum
+    return (isinstance(kernel, known) or kernel.has_draw_jacobians) and not kernel.jumps
 
 
 def _stage_paths(
@@ -177,6 +177,12 @@ def _through(
         diagonal = band.slopes(arg).reshape(*arg.shape[:-1], -1, band.contenders)
         roots = np.sqrt(np.maximum(diagonal.sum(axis=-1, keepdims=True), 1e-300))
         return _less_rank_one(path, diagonal, diagonal / roots, arg.shape)
+    if kernel.has_draw_jacobians:
+        columns, slopes = kernel.draw_jacobians(arg)
+        if not columns.size:
+            return []
+        picked = path.after(_picking(np.resize(columns, slopes.shape[1]), arg.shape[-1]))
+        return [picked.scaled(slopes).after(_row_sums(slopes.shape[1], columns.size))]
     if isinstance(kernel, Elementwise):
         return [path.scaled(mx.finite_part(kernel.slopes(arg)))]
     if isinstance(kernel, Product):

@@ -10,6 +10,7 @@ import numpy as np
 from monoincl.graph.external import BlackBox, MatrixFree
 from monoincl.graph.tape import Draws, Kernels, Tape
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.equilibrium import Outcome
 from monoincl.program.second_stage import SecondStageSlopes
 from monoincl.program.stages.decomposition import Decomposition
 from monoincl.program.terms import Oracle
@@ -40,6 +41,7 @@ class RandomPart:
         self.kinked = any(stage.varies and stage.kernel.jumps for stage in tape.stages)
         kernels = [stage.kernel for stage in tape.stages]
         self.second_stages = [k.stage for k in kernels if isinstance(k, SecondStageSlopes)]
+        self._equilibria = [k.stage for k in kernels if isinstance(k, Outcome)]
 
     @property
     def is_exact(self) -> bool:
@@ -48,7 +50,8 @@ class RandomPart:
     @cached_property
     def cost(self) -> float:
         """The work of evaluating the tape on one draw, counted in numbers read."""
-        return self.floats + sum(stage.cost for stage in self.second_stages)
+        solves = [*self.second_stages, *self._equilibria]
+        return self.floats + sum(stage.cost for stage in solves)
 
     @cached_property
     def is_pure(self) -> bool:

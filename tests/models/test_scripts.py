@@ -14,6 +14,7 @@ MODELS = Path(__file__).parents[2] / "models"
 # Arguments that keep the run short, and a line that it must print.
 SCRIPTS = {
     "appointments": (["--workers", "0"], "verified"),
+    "capacity_market": (["--scenarios", "30"], "verified"),
     "cournot": ([], "verified"),
     "cvar_portfolio": ([], "%  asset"),
     "denoising": (["--side", "12"], "error of a pixel"),

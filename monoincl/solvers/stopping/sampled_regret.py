@@ -151,7 +151,7 @@ def _value_size(
         one_draw = np.linalg.norm(draws[:-1] / noise.rows) / np.linalg.norm(
             spread(noise.errors[:, :-1]) / noise.rows + 1e-300
         )
-        error = np.linalg.norm(spread(moves) / noise.units) * one_draw
+        error = np.nan_to_num(np.linalg.norm(spread(moves) / noise.units) * one_draw)
         return (
             float(np.linalg.norm(noise.reach / noise.units) + settings.ZERO_SAMPLED_VALUE * error)
             ** 2
