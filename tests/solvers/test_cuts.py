@@ -164,3 +164,12 @@ def test_a_first_stage_without_a_minimum_is_reported():
     unbounded = mi.minimize(E(stage) - x[0]).solve(seed=0)
     infeasible = mi.minimize(E(stage), [x[0] + x[1] <= 1, x[0] - x[1] >= 2]).solve(seed=0)
     assert "unbounded" in unbounded.evidence and "infeasible" in infeasible.evidence
+
+
+@pytest.mark.filterwarnings("ignore::monoincl.ConvergenceWarning")
+def test_a_start_is_used_and_a_solve_that_is_cut_short_gives_a_plan(decomposed):
+    x = cp.Variable(3, nonneg=True)
+    problem = mi.minimize(*MODELS["fixed total"](x, E(later(x, mi.empirical(DEMANDS))), None))
+    best, short = problem.solve(), problem.solve(max_iters=2)
+    assert short[x].sum() == pytest.approx(20) and short.value > best.value + 1e-3
+    assert problem.solve(start=best, max_iters=2).value == pytest.approx(best.value)

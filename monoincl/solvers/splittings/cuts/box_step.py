@@ -89,6 +89,12 @@ class BoxStep:
             self.best = found
         return found
 
+    def nearest(self, point: Array) -> Array:
+        """A point of the first stage, within about the least box that holds one."""
+        radius, self.radius = self.radius, _SMALLEST
+        found, self.radius = self._minimum_near(point), radius
+        return found.point
+
     def step(self, center: Array, accuracy: Accuracy) -> Array | None:
         """The next point. None once it is accurate enough, or rounding keeps the gap open."""
         self.latest = trial = self._minimum_near(center)

@@ -1,6 +1,5 @@
 """Where the samples of the rounds come from."""
 
-import math
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from monoincl.solvers.splittings.cuts.bounds import REPLICATES
 class Source:
     def __init__(self, run: Run, parts: Decomposition) -> None:
         self.run, self.laws = run, parts.laws
-        self.floats = sum(math.prod(shape) for law in parts.laws for shape in law.shapes)
         # An exact model's answer must not depend on a seed.
         self._rng = np.random.default_rng(0 if parts.scenarios else run.options.seed)
         self.stratified = [law.name for law in parts.laws if run.method.stratify and law.inverse]
