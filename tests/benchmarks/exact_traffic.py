@@ -105,7 +105,7 @@ def city_networks(data):
 def random_capacities(data):
     """The mean of a random capacity's power has a closed form, which gives the exact flows."""
     network = read(data, "Barcelona")
-    exact = by_monoincl(reference.at_mean_times(network, 0.2, 0.0))
+    exact = by_monoincl(reference.at_mean_times(network, 0.2, 0.0), tol=1e-10)
     roads = traffic.build(network, capacity_spread=0.2)
 
     def solve():
