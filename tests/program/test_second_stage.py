@@ -105,7 +105,7 @@ def test_a_parameter_in_a_bound_is_read_at_each_solve():
     cap = cp.Parameter(2, nonneg=True, value=[1.0, 9.0])
     problem, x, _ = shop(bounds=[0, cap])
     assert problem.solve()[x] == pytest.approx(5)
-    cap.value = [3.0, 9.0]
+    cap.value = [3.0, np.inf]
     assert problem.solve()[x] == pytest.approx(4)
 
 
