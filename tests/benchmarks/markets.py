@@ -98,7 +98,7 @@ def capacity_game(demand):
 
 @benchmark
 def two_stage_game(data):
-    """The peer is the game written out over independent draws, as many as give the same error."""
+    """The peer is the game written out over independent draws. An equal error would need more."""
     law, rng = st.uniform(60, 100), np.random.default_rng(0)
 
     def solved(demand, seed=0):
@@ -111,14 +111,14 @@ def two_stage_game(data):
     seconds, error = np.mean([run[0] for run in runs]), _error([run[1] for run in runs], truth)
     work = f"{FIRMS} firms in two stages, over a continuous law"
     yield Figure(work, f"{seconds:.3g} s, error {error:.1e}", "", "under 30 s", seconds < 30)
-    for count in (1000, 4000):
-        tables = [mi.empirical(law.rvs(count, rng)) for _ in range(3)]
-        runs = [timed(partial(solved, table), repeats=1) for table in tables]
-        peer, missed = np.mean([run[0] for run in runs]), _error([run[1] for run in runs], truth)
-        if missed <= error:
-            break
+    count = 1000
+    tables = [mi.empirical(law.rvs(count, rng)) for _ in range(2)]
+    runs = [timed(partial(solved, table), repeats=1) for table in tables]
+    peer, missed = np.mean([run[0] for run in runs]), _error([run[1] for run in runs], truth)
     name = f"written out over {count:,} draws, error {missed:.1e},"
-    yield race(f"{work}, error {error:.1e}", seconds, name, peer, speedup=10, accurate=True)
+    yield race(
+        f"{work}, error {error:.1e}", seconds, name, peer, speedup=10, accurate=error <= missed
+    )
 
 
 def _error(answers, truth):
