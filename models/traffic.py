@@ -8,7 +8,6 @@ over them. With trucks there is no potential, and it solves a variational inequa
 """
 
 import argparse
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -33,35 +32,37 @@ BRAESS = Network(
 )
 
 
-def all_or_nothing(network: Network, origins: np.ndarray, share: float = 1.0) -> Callable[..., Any]:
+class AllOrNothing:
     """From the links' times to each origin's flows, with `share` of its trips on shortest paths."""
-    zones, usable = len(network.demand), np.flatnonzero(~network.closed)
-    nodes = np.unique(np.concatenate([np.arange(zones), network.tails, network.heads]))
-    # Links leave a zone that cannot be passed through from a copy of it, which none enters.
-    exits = np.arange(nodes.size) + nodes.size * (nodes < network.first_through_node)
-    size = max(exits.max() + 1, nodes.size)
-    heads = np.searchsorted(nodes, network.heads)
-    pairs = exits[np.searchsorted(nodes, network.tails)] * size + heads
-    joined, first = np.unique(np.sort(pairs[usable]), return_index=True)
-    graph = sp.csr_matrix((np.ones(joined.size), np.divmod(joined, size)), shape=(size, size))
-    trips = np.pad((network.demand * (1 - np.eye(zones)))[origins], [(0, 0), (0, size - zones)])
-    trees = size * np.arange(origins.size + 1)
 
-    def cheapest(times: np.ndarray) -> sp.csr_array:
-        links = usable[np.lexsort((times[usable], pairs[usable]))[first]]  # of parallel ones
-        graph.data = times[links]
-        before = dijkstra(graph, indices=exits[origins], return_predecessors=True)[1]
+    def __init__(self, network: Network, origins: np.ndarray, share: float = 1.0) -> None:
+        zones, self.open = len(network.demand), np.flatnonzero(~network.closed)
+        nodes = np.unique(np.concatenate([np.arange(zones), network.tails, network.heads]))
+        # Links leave a zone that cannot be passed through from a copy of it, which none enters.
+        exits = np.arange(nodes.size) + nodes.size * (nodes < network.first_through_node)
+        size, self.sources = max(exits.max() + 1, nodes.size), exits[origins]
+        tails, heads = np.searchsorted(nodes, [network.tails[self.open], network.heads[self.open]])
+        self.pairs = exits[tails] * size + heads
+        self.joined, self.first = np.unique(np.sort(self.pairs), return_index=True)
+        ends = np.divmod(self.joined, size)
+        self.graph = sp.csr_matrix((np.ones(self.joined.size), ends), shape=(size, size))
+        trips = share * network.demand * (1 - np.eye(zones))
+        self.trips = np.pad(trips[origins], [(0, 0), (0, size - zones)])
+
+    def __call__(self, times: np.ndarray) -> sp.csr_array:
+        (origins, size), nowhere = self.trips.shape, self.trips.size
+        links = self.open[np.lexsort((times[self.open], self.pairs))[self.first]]  # if parallel
+        self.graph.data, trees = times[links], size * np.arange(origins + 1)
+        before = dijkstra(self.graph, indices=self.sources, return_predecessors=True)[1]
         # Each node passes its trips up the tree, to an ancestor twice as far away in each round.
-        above = np.append(np.where(before < 0, trips.size, before + trees[:-1, None]), trips.size)
-        load = np.append(share * trips, 0.0)
-        while above.min() < trips.size:
+        above = np.append(np.where(before < 0, nowhere, before + trees[:-1, None]), nowhere)
+        load = np.append(self.trips, 0.0)
+        while above.min() < nowhere:
             load, above = load + np.bincount(above, load), above[above]
         used = np.flatnonzero((load[:-1] > 0) & (before.ravel() >= 0))
-        entered = links[np.searchsorted(joined, before.ravel()[used] * size + used % size)]
-        rows = load[used], entered, np.searchsorted(used, trees)
-        return sp.csr_array(rows, shape=(origins.size, times.size))
-
-    return cheapest
+        pairs = before.ravel()[used].astype(np.int64) * size + used % size
+        rows = load[used], links[np.searchsorted(self.joined, pairs)], np.searchsorted(used, trees)
+        return sp.csr_array(rows, shape=(origins, times.size))
 
 
 def build(
@@ -82,9 +83,11 @@ def build(
         raise mi.ModelError(f"No route leads from node {origin} to node {destination}. Add links.")
     tails, _, capacity, free_time, b, power, demand, first_through_node = network
     origins = np.flatnonzero((demand * (1 - np.eye(len(demand)))).any(axis=1))
+    if not origins.size:
+        raise mi.ModelError("No trip leaves its own zone, so there is no traffic to assign.")
 
     def vehicles(name: str, share: float) -> tuple[cp.Variable, Any]:
-        x, minimizer = cp.Variable(tails.size, name=name), all_or_nothing(network, origins, share)
+        x, minimizer = cp.Variable(tails.size, name=name), AllOrNothing(network, origins, share)
         return x, mi.convex_hull(x, minimizer, parts=origins.size, nonneg_costs=True)
 
     shares = {"cars": 1 - trucks, "trucks": trucks} if trucks else {"flow": 1.0}

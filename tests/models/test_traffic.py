@@ -1,5 +1,7 @@
 """Traffic equilibria, judged by CVXPY and by shortest paths of the tests' own."""
 
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -39,6 +41,10 @@ def test_parallel_free_and_closed_links_between_scattered_nodes():
     columns = np.array([[0, 1, 2, 0], [0, 1, 2, 1], [1, 1, 1, 1], [4, 1, 1, 4]], dtype=float)
     roads = traffic.build(traffic.Network(*ends, *columns, np.array([[0, 3.0], [0, 0]]), 2))
     assert_allclose(roads.problem.solve()[roads.flow], [3, 2, 1, 0], atol=1e-6)
+
+
+def test_the_problem_can_be_pickled():
+    assert pickle.loads(pickle.dumps(traffic.build().problem)).solve().value == pytest.approx(386)
 
 
 def test_a_trip_without_a_route_is_named():

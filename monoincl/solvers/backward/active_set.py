@@ -64,7 +64,8 @@ class ActiveSet:
             if count and errors[-1] <= max(_FALL * errors[1], _ROUNDING * terms):
                 return found
             face = Face.of(model.T, [found.point])
-            changed = face is not None and not face.equals(self.response and self.response.face)
+            known = None if self.response is None else self.response.face
+            changed = face is not None and not face.equals(known)
             is_exact = face is not None and model.affine
             if (
                 self.response is None
