@@ -15,6 +15,7 @@ MODELS = Path(__file__).parents[2] / "models"
 SCRIPTS = {
     "appointments": (["--workers", "0"], "verified"),
     "capacity_market": (["--scenarios", "30"], "verified"),
+    "calibration": ([], "fitted costs  [11.9"),
     "cournot": ([], "verified"),
     "cvar_portfolio": ([], "%  asset"),
     "denoising": (["--side", "12"], "error of a pixel"),
