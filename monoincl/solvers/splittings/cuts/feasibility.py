@@ -95,7 +95,7 @@ class Feasibility:
                 elif law in self.parts.supports:
                     arrays[0][0] = _corner(arrays[0][0], self.parts.supports[law], violation)
         thetas = by_draw(stage.inputs, point, draws, count)
-        finite: Array = np.isfinite(thetas).all(axis=1)
+        finite = np.all(np.isfinite(thetas), axis=1)
         thetas = np.where(finite[:, None], thetas, failure.thetas)
         found = self.solvers.solve(stage, thetas, sizes=failure.sizes)
         deeper = finite & (found.status == Status.INFEASIBLE) & (found.values > failure.distances)
