@@ -134,9 +134,17 @@ class _Together:
         label = _Like(labels[0], self._count)
         convex = first.is_convex() and not _rivals(seen)
         total = algebra.dot(ones, seen)
-        facts = {"each": each, "owners": dict(self._owners), "places": places, "labels": labels}
         return Crowd(
-            total, label, self._own, convex, False, [Summand(label, total)], rising, **facts
+            total,
+            label,
+            self._own,
+            convex,
+            summands=[Summand(label, total)],
+            rising=rising,
+            each=each,
+            owners=dict(self._owners),
+            places=places,
+            labels=labels,
         )
 
     def _constraint(self, alike: Sequence[Any]) -> Composite:

@@ -57,7 +57,8 @@ class Views:
         entries, terms = mx.entries(matrix), {}
         owners = self._owners.get(node, np.full(node.size, NOBODY))
         mine = owners[entries[1]] == players[entries[0]]
-        for block, kept in ((node, mine), (*self._held(node).terms, ~mine)):
+        (rivals,) = self._held(node).terms
+        for block, kept in ((node, mine), (rivals, ~mine)):
             if kept.any():
                 rows, columns, values = (part[kept] for part in entries)
                 terms[block] = mx.from_entries([(rows, columns, values)], matrix.shape)

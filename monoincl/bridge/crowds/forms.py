@@ -20,7 +20,8 @@ def forms(nodes: Sequence[Any]) -> dict[int, int]:
     found: dict[int, int] = {}
     curved: set[int] = set()
     for node in nodes:
-        kind, args = type(node), trees.children(node)
+        kind: type = node.__class__
+        args = trees.children(node)
         is_atom, bends, has_settings, is_plain = _facts(kind)
         key: tuple[Any, ...] = kind, node.shape, *[found[id(arg)] for arg in args]
         if is_atom:
