@@ -70,7 +70,7 @@ LEAST_DRAWS = 50_000
 # The buffer's first size, and its usual one unless that takes more than these numbers to evaluate.
 FIRST_BUFFER, USUAL_BUFFER, USUAL_FLOATS = 512, 16_384, 2_000_000
 # A Jacobian from m draws of d coupled entries errs by about the root of d / m.
-LEAST_DRAWS_PER_ENTRY, FIRST_DRAWS_PER_ENTRY, DRAWS_PER_ENTRY = 4, 6, 12
+LEAST_DRAWS_PER_ENTRY, FIRST_DRAWS_PER_ENTRY, DRAWS_PER_ENTRY = 2, 6, 12
 # The draws that the buffer should have on the rarer side of a typical kink.
 RARER_SIDE = 100
 # And from the start, in the tail of every CVaR.

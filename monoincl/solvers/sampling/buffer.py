@@ -24,7 +24,7 @@ from monoincl.solvers.sampling.parts import Part
 
 _FLOATS_PER_PRODUCT = 8_000_000
 _FLOATS_FOR_SPREAD, _DRAWS_FOR_SPREAD = 300_000, (32, 4096)
-_PER_NONZERO = 24  # numbers: its index, and the copies in the Jacobian's factors
+_PER_NONZERO = 12  # numbers: its index, and the copies in the Jacobian's factors
 _IDENTICAL_DRAWS = 16  # stand for the argument of a kink that is not random
 
 
