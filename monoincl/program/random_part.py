@@ -50,8 +50,8 @@ class RandomPart:
     @cached_property
     def cost(self) -> float:
         """The work of evaluating the tape on one draw, counted in numbers read."""
-        solves = [*self.second_stages, *self._equilibria]
-        return self.floats + sum(stage.cost for stage in solves)
+        equilibria = sum(stage.cost for stage in self._equilibria)
+        return self.floats + equilibria + sum(stage.cost for stage in self.second_stages)
 
     @cached_property
     def is_pure(self) -> bool:
