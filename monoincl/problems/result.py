@@ -68,7 +68,7 @@ class Result:
         return self._best if self._late is None else self._late()
 
     @cached_property
-    def _values(self) -> Values:
+    def _values(self) -> dict[int, Array]:
         return {**self._parameters, **self._by_variable(self._point)}
 
     @cached_property
