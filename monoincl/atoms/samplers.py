@@ -31,8 +31,14 @@ def shapes_of(sampler: Sampler, name: str, *, joint: bool) -> list[Shape]:
 def zeros_of(sampler: Sampler, *, joint: bool) -> int:
     """The entries of a typical draw that a sparse matrix leaves out."""
     drawn = sampler(np.random.default_rng(0), _MORE)
-    sparse = [each for each in (drawn if joint else [drawn]) if sp.issparse(each) and each.ndim == 2]
-    return sum(each.shape[1] - 2 * each.nnz // _MORE for each in sparse if 2 * each.nnz < each.shape[1] * _MORE)
+    sparse = [
+        each for each in (drawn if joint else [drawn]) if sp.issparse(each) and each.ndim == 2
+    ]
+    return sum(
+        each.shape[1] - 2 * each.nnz // _MORE
+        for each in sparse
+        if 2 * each.nnz < each.shape[1] * _MORE
+    )
 
 
 def _trial(sampler: Sampler, name: str, joint: bool, count: int, seed: Any) -> list[Array]:

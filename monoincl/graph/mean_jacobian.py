@@ -239,7 +239,9 @@ def _through_data(path: _Path, kernel: MatMul, position: int, data: Matrix) -> _
         used = np.flatnonzero(weights)
         left, right = (data, path.s) if used.size == weights.size else (data[used], path.s[used])
         right = mx.scale_both(right, weights[used] / weights.size, mx.dense(path.left)[0])
-        gram = Factored(sp.csr_array((width, inner.shape[1])), [(mx.transpose(left), _product(right, inner))])
+        gram = Factored(
+            sp.csr_array((width, inner.shape[1])), [(mx.transpose(left), _product(right, inner))]
+        )
         return _Path(gram.formed() if width <= _WIDEST_FORMED else gram)
     return None
 

@@ -73,7 +73,11 @@ class MatMul(Bilinear):
 
     def mean(self, left: Array, right: Array) -> Array:
         if not (mx.is_dense(left) and mx.is_dense(right)):
-            return mx.dense(left.T @ right).ravel() / left.shape[0] if self.inner == 1 else self.value(left, right).mean(axis=0)
+            return (
+                mx.dense(left.T @ right).ravel() / left.shape[0]
+                if self.inner == 1
+                else self.value(left, right).mean(axis=0)
+            )
         wide = left.reshape(-1, self.rows, self.inner).transpose(1, 0, 2).reshape(self.rows, -1)
         return (wide @ right.reshape(-1, self.columns)).ravel() / len(left)
 

@@ -47,7 +47,9 @@ class Stage:
     def arguments(self, values: Sequence[Array]) -> list[Array]:
         """A product of vectors, or of a number and a vector, takes sparse draws as they are."""
         kernel = self.kernel
-        sparse = isinstance(kernel, MatMul) and kernel.rows == 1 and 1 in (kernel.inner, kernel.columns)
+        sparse = (
+            isinstance(kernel, MatMul) and kernel.rows == 1 and 1 in (kernel.inner, kernel.columns)
+        )
         return [wiring(values, sparse=sparse) for wiring in self.inputs]
 
 
@@ -218,7 +220,9 @@ class Tape:
         if draws is not None:
             for slot in self.leaves:
                 arrays = [draws[law][position] for law, position in slot]
-                values.append(arrays[0] if len(arrays) == 1 else np.hstack([*map(mx.dense, arrays)]))
+                values.append(
+                    arrays[0] if len(arrays) == 1 else np.hstack([*map(mx.dense, arrays)])
+                )
         for stage in self.stages:
             if len(values) == until:
                 break

@@ -107,7 +107,9 @@ class Wiring:
         result = self.offset if self._shifted else None
         for slot, link in self.links.items():
             part = link(values[slot])
-            if not isinstance(part, np.ndarray) and (self._shifted or not sparse or len(self.links) > 1):
+            if not isinstance(part, np.ndarray) and (
+                self._shifted or not sparse or len(self.links) > 1
+            ):
                 part = mx.dense(part)
             result = part if result is None else result + part
         assert result is not None

@@ -129,4 +129,6 @@ def outcome(seed, largest=1000, **options):
     found = result[case.x]
     loss, errors = case.loss(found), np.abs(found - case.truth)
     covered = np.mean(errors <= 1.96 * result.stderr(case.x))
-    return Outcome(name, result.status == "solved", loss > result.regret, loss / case.optimum, covered)
+    return Outcome(
+        name, result.status == "solved", loss > result.regret, loss / case.optimum, covered
+    )

@@ -58,7 +58,12 @@ class DampedNewton:
         """From `point`, where the model is `table`, with the proximal term centered at `z`."""
         weights, is_dual = self.damping * self._damped / units**2, self._certain.is_dual
         weights = np.where(self.pinned, 1 / units**2, weights)
-        if self.pinned.any() or self._built is None or self._built[0] is not slope or self._built[1] != self.damping:
+        if (
+            self.pinned.any()
+            or self._built is None
+            or self._built[0] is not slope
+            or self._built[1] != self.damping
+        ):
             self._built = slope, self.damping, mx.add_diagonal(slope, weights)
         value = table[0, :-1]
         model = Surrogate(self._certain, point, value + weights * (point - z), self._built[2])

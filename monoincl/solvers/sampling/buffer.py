@@ -36,7 +36,9 @@ def graph_has_jacobian(random: RandomPart) -> bool:
 
 def fits_in_memory(random: RandomPart) -> bool:
     """Whether a buffer can hold several draws for each feature of a linear model."""
-    kernels = [stage.kernel for _, stage in random.without_objective.tape.active_stages() if stage.varies]
+    kernels = [
+        stage.kernel for _, stage in random.without_objective.tape.active_stages() if stage.varies
+    ]
     features = max((k.inner for k in kernels if isinstance(k, MatMul) and k.rows == 1), default=1)
     floats = random.floats * (_PER_NONZERO / 2 if random.floats < features else 1)
     return settings.LEAST_DRAWS_PER_ENTRY * features * floats <= settings.MOST_FLOATS
@@ -105,7 +107,9 @@ class Buffer:
     def largest(self) -> int:
         """The draws that memory allows."""
         (draws, *_), count = self.parts[0].draws or [{}], self.parts[0].count
-        stored = sum(_PER_NONZERO * a.nnz if sp.issparse(a) else a.size for v in draws.values() for a in v)
+        stored = sum(
+            _PER_NONZERO * a.nnz if sp.issparse(a) else a.size for v in draws.values() for a in v
+        )
         floats = max(stored / min(count, self.random.chunk), self.random.cost / 8, 1)
         return int(min(settings.MOST_FLOATS / floats, settings.MOST_BUFFER))
 

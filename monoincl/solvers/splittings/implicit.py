@@ -155,7 +155,9 @@ class ByClarabel(Implicit):
         judge = self.judge
         if self._form is None:
             return None
-        found = self._form.solve(_CLARABEL_MARGIN * judge.tol, self._regularization, self.run.seconds_left)
+        found = self._form.solve(
+            _CLARABEL_MARGIN * judge.tol, self._regularization, self.run.seconds_left
+        )
         if found.point is None:
             judge.seek_contradiction()
             judge.refute(judge.existence.by_certificate(found.certificate))

@@ -33,7 +33,9 @@ class Penalty(Implicit):
         guess = np.where(is_dual, _GROWTH * z, z)
         penalized = Surrogate(model, 0 * z, 0 * z, pull)
         found = self._solve(penalized, guess, _INNER_TOL, warm=z.any(), max_iters=_INNER_STEPS).best
-        self.offer(Candidate(found.point, found.element, model.V(found.point)), self.judge.costs.newton)
+        self.offer(
+            Candidate(found.point, found.element, model.V(found.point)), self.judge.costs.newton
+        )
         if found.residual <= _SOLVED:
             self.judge.refute(self.judge.existence.by_penalty(found.point))
         before, after = (np.abs(each / self._units)[is_dual].max() for each in (z, found.point))

@@ -126,7 +126,12 @@ class SampledNewton(Splitting):
         In a narrow valley only the second shows that the point is far off."""
         model, response = self._model, self._newton.inner.response
         misfit = self._size(residual) / self._noise_size()
-        if response is None or not misfit < 1 or not model.buffer.is_analytic or isinstance(model.slope, Factored):
+        if (
+            response is None
+            or not misfit < 1
+            or not model.buffer.is_analytic
+            or isinstance(model.slope, Factored)
+        ):
             return misfit
         errors = model.table[1:4, :-1]
         noise = np.mean([abs(error @ response(error)) for error in errors])
@@ -158,7 +163,11 @@ class SampledNewton(Splitting):
         self._pushes += evidence is not None
         # Multipliers that have run off are held, so that the point can go where it misses least.
         self._newton.pinned = model.priced & far & (runaway.sizes(model) > 1)
-        if self._newton.pinned.any() and move.share == 1 and residual @ (move.point * model.priced) > 0:
+        if (
+            self._newton.pinned.any()
+            and move.share == 1
+            and residual @ (move.point * model.priced) > 0
+        ):
             self._restart()
             return
         limit = _MOST_SETBACKS * (3 if model.buffer.kinks else 1)

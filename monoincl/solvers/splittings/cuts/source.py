@@ -1,6 +1,5 @@
 """Where the samples of the rounds come from."""
 
-
 import numpy as np
 
 from monoincl.graph.tape import Draws
