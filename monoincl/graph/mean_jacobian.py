@@ -41,7 +41,7 @@ class TooManyDraws(Exception):
 
 @dataclass(frozen=True)
 class _Path:
-    """``outer diag(e) left diag(s) right[columns]``. None is the identity, and e comes with outer."""
+    """``outer diag(e) left diag(s) right[columns]``. None is the identity. e goes with outer."""
 
     left: Matrix
     s: Array | None = None

@@ -65,7 +65,7 @@ class Link:
     @property
     def _is_multiple(self) -> bool:
         whole = isinstance(self.columns, slice) and self.shape[0] == self.shape[1]
-        return whole and not self.large and np.ndim(self.factors) == 0
+        return whole and not self.large and np.asarray(self.factors).ndim == 0
 
     @cached_property
     def matrix(self) -> Matrix:

@@ -18,9 +18,9 @@ from monoincl.numerics.matrices import Array
 _FEWEST = 8  # draws in a band
 _OF_MINORITY, _MOST_OF_MINORITY = 0.5, 1.5  # draws in a band, over those on the kink's rarer side
 _ATOM, _TIE = 0.1, 1e-9  # the share of a band's draws that makes an atom, and what counts as equal
-_NARROWEST = 2e-6  # of the argument's spread
+_NARROWEST = 1e-6  # of the argument's spread
 _NARROWING, _NARROWING_AT_AN_ATOM, _NARROWING_AMONG_ATOMS = 4.0, 12.0, 2.0
-_MOST_LEVELS = 40
+_MOST_LEVELS = 40  # in a row: an atom at the very edge of its band would go in and out forever
 _FIRST_DAMPING, _FADING = 0.05, 4.0
 _TOLERATED = 1.3  # a change of this many times the predicted one needs no damping
 _MARGIN, _CLOSE = 1.5, 0.01
@@ -30,6 +30,7 @@ class Bandwidths:
     """For the kinks of one slot of the tape. Arguments have a row for each draw of the buffer.
 
     `minority` counts each kink's draws on its rarer side, and `held` those in all final bands.
+    `smoothing` is how far the atoms may lie from their kinks, in standard deviations.
     """
 
     def __init__(self, kernel: Kernel, contenders: int, arguments: Array) -> None:
@@ -38,7 +39,7 @@ class Bandwidths:
         spread = (arguments if contenders == 1 else gaps).std(axis=0)
         self._first_spread = np.where(spread > _TIE * gaps.mean(axis=0), spread, gaps.mean(axis=0))
         self._widths, self._atoms = _MARGIN * gaps.mean(axis=0), np.zeros(spread.size, dtype=bool)
-        self._steepness, self._levels = np.ones(spread.size), 0
+        self._steepness, self._levels, self.smoothing = np.ones(spread.size), 0, 0.0
         self._damping = _FIRST_DAMPING / np.maximum(self._widths, 1e-100) * (self._widths > 0)
 
     def observe(self, arguments: Array) -> None:
@@ -106,7 +107,11 @@ class Bandwidths:
         self._error_widths = np.where(self._atoms, np.maximum(width(inside + held), widths), widths)
         self._goals = np.where(self._atoms | (minority == 0), floors, usual)
         crowded = self._atoms | (inside > _MARGIN * held) & (not frozen)
-        self._is_wide = crowded & (inside > 0) & (widths > 1.01 * self._goals)
+        slack = np.where(self._atoms & self._is_single, _NARROWING_AT_AN_ATOM, 1 + _CLOSE)
+        self._is_wide = crowded & (inside > 0) & (widths > slack * self._goals)
+        self.smoothing = (
+            float(np.linalg.norm(widths / floors * self._atoms * (inside > 0))) * _NARROWEST
+        )
         self.held = float(held[minority > 0].sum())
 
     def narrow(self, *, to_vertex: bool) -> bool:

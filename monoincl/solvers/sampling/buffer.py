@@ -108,7 +108,7 @@ class Buffer:
         """The draws that memory allows."""
         (draws, *_), count = self.parts[0].draws or [{}], self.parts[0].count
         stored = sum(
-            _PER_NONZERO * a.nnz if sp.issparse(a) else a.size for v in draws.values() for a in v
+            a.size * (_PER_NONZERO if sp.issparse(a) else 1) for v in draws.values() for a in v
         )
         floats = max(stored / min(count, self.random.chunk), self.random.cost / 8, 1)
         return int(min(settings.MOST_FLOATS / floats, settings.MOST_BUFFER))
@@ -139,6 +139,11 @@ class Buffer:
 
     def narrow(self, *, to_vertex: bool) -> bool:
         return sum(kinks.narrow(to_vertex=to_vertex) for kinks in self.kinks.values()) > 0
+
+    @property
+    def smoothing(self) -> float:
+        """What rounding off the kinks at atoms may cost, in standard deviations of one draw."""
+        return sum(kinks.smoothing for kinks in self.kinks.values())
 
     @property
     def is_predicting(self) -> bool:

@@ -76,6 +76,14 @@ class LocalModel:
     def count(self) -> int:
         return self.buffer.count if self.pooled is None else self.pooled.count
 
+    @property
+    def noisy_rows(self) -> int:
+        return max(int(np.count_nonzero(self.draws[:-1])), 1)
+
+    def relative(self, errors: Array | float) -> float:
+        """The root mean square of relative errors. Rows without noise do not dilute it."""
+        return float(np.linalg.norm(errors / self.rows) / np.sqrt(self.noisy_rows))
+
     def at(self, point: Array) -> Array:
         """The table there. It is NaN where a second stage has no solution."""
         if self.pooled is not None and not self.buffer.is_analytic:
@@ -143,7 +151,7 @@ class LocalModel:
         )
 
     def value(self) -> float:
-        """The objective's random part. Each visit also knows how its slope differs from the model's."""
+        """The objective's random part, with each visit's slope where it is not the model's."""
         if self.pooled is None:
             return float(self.table[0, -1])
         move = (self.point - self.pooled.point) * self._signs

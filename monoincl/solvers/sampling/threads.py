@@ -1,4 +1,4 @@
-"""Parts on the machine's own cores. A user's function is only ever called from the solve's thread."""
+"""Parts on the machine's own cores. A user's function is called only from the solve's thread."""
 
 import os
 from collections import deque

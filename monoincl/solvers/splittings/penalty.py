@@ -32,7 +32,9 @@ class Penalty(Implicit):
         pull = mx.diagonal(is_dual / self._units**2 / self.length)
         guess = np.where(is_dual, _GROWTH * z, z)
         penalized = Surrogate(model, 0 * z, 0 * z, pull)
-        found = self._solve(penalized, guess, _INNER_TOL, warm=z.any(), max_iters=_INNER_STEPS).best
+        found = self._solve(
+            penalized, guess, _INNER_TOL, warm=bool(z.any()), max_iters=_INNER_STEPS
+        ).best
         self.offer(
             Candidate(found.point, found.element, model.V(found.point)), self.judge.costs.newton
         )

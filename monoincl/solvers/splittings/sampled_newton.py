@@ -6,8 +6,6 @@ response to what the model failed to predict. So the answer is as accurate as th
 all draws, whatever the conditioning, for about the cost of making them.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from monoincl.numerics.factored import Factored
@@ -26,8 +24,7 @@ from monoincl.solvers.sampling.start import sampled_start
 from monoincl.solvers.situation import Situation
 from monoincl.solvers.stopping import runaway, sampled_monotonicity
 from monoincl.solvers.stopping.existence import Refuted
-from monoincl.solvers.stopping.sampled_regret import Noise, with_regret
-from monoincl.solvers.stopping.verdict import allowed_regret
+from monoincl.solvers.stopping.stream import StreamJudge
 
 _FIRST_DAMPING, _SLIGHT_DAMPING = 1e-3, 1e-9
 # The model is fitted once its residual is this share of its noise: on the way, and at the end.
@@ -36,7 +33,6 @@ _FAST = 0.3  # a Jacobian is kept while each step shrinks the residual by this f
 _MOST_STEPS, _MOST_SETBACKS = 100, 12  # for one fit
 _PATIENCE = 8  # steps without a fit, after which bands narrow all the same
 _REVISITS = 100  # the buffer is evaluated with its kinks until it is one in this many draws
-_FEW_REPLICATES = 10
 _GROWTH = 4  # of the buffer
 _PUSHES = 6  # on the way to a solution that is merely far, the push turns
 
@@ -57,8 +53,9 @@ class SampledNewton(Splitting):
         self._newton = DampedNewton(
             program, situation.solve_inner, damping, steady=bool(self._model.buffer.kinks)
         )
-        self._answer, self._noise, self._ended = run.best, None, ""
-        self._revisits, self._seen = 0, False
+        self._judge, self._answer, self._ended = StreamJudge(self._model), run.best, ""
+        self._revisits, self._is_streaming = 0, False
+        self._seen_bias: Array | float = np.inf
         self.start = self._model.point
         self._begin_fit()
         self._grow(settings.FIRST_DRAWS_PER_ENTRY * self._model.buffer.coupling)
@@ -77,8 +74,10 @@ class SampledNewton(Splitting):
         residual = self._program.certain.V(move.point) + move.table[0, :-1] + move.element
         model.measure_rows(move.element)
         misfit = self._misfit(residual) if move.share == 1 else np.inf
-        if self._noise is None:
-            size = self._size(residual) + self._noise_size() if move.share == 1 else np.inf
+        if not self._is_streaming:
+            size = (
+                self._model.relative(residual) + self._noise_size() if move.share == 1 else np.inf
+            )
             self._answer = Answer(move.point, move.element, size, move.table[0, -1], settled=False)
         corrected = move.point
         if model.buffer.is_predicting:
@@ -90,9 +89,7 @@ class SampledNewton(Splitting):
         return Step(move.point, model.point if corrected is move.point else corrected, self._answer)
 
     def finish(self, interrupted: bool) -> Answer:
-        if self._noise is not None and self._answer.errors is None:
-            self._answer = with_regret(self._program, self._answer, self._noise)
-        return replace(self._answer, settled=self._seen) if self._noise else self._answer
+        return self._judge.completed(self._answer)
 
     # --- Fitting the model
 
@@ -100,32 +97,25 @@ class SampledNewton(Splitting):
         self._steps = self._setbacks = self._pushes = 0
         self._misfits, self._distance = [np.inf], np.inf
 
-    def _size(self, errors: Array) -> float:
-        """The root mean square of relative errors. Rows without noise do not dilute it."""
-        model = self._model
-        return float(
-            np.linalg.norm(errors / model.rows) / max(np.count_nonzero(model.draws[:-1]), 1) ** 0.5
-        )
-
     def _noise_size(self) -> float:
         """A buffer need not be fitted more closely than independent draws would be."""
         model = self._model
-        measured = self._size(statistics.spread(model.table[1:, :-1]))
-        alone = self._size(model.draws[:-1]) / np.sqrt(model.count)
+        measured = self._model.relative(statistics.spread(model.table[1:, :-1]))
+        alone = self._model.relative(model.draws[:-1]) / np.sqrt(model.count)
         return max(measured, alone * (model.pooled is None), 1e-2 * self._run.tol, 1e-11)
 
     def _is_negligible(self, surprise: Array) -> bool:
         return (
             not self._model.buffer.is_analytic
-            and self._size(surprise) < self._noise_size() / 2
-            or self._size(surprise) < 1e-12
+            and self._model.relative(surprise) < self._noise_size() / 2
+            or self._model.relative(surprise) < 1e-12
         )
 
     def _misfit(self, residual: Array) -> float:
         """The residual over the noise: row by row, and along the Newton step that each would cause.
         In a narrow valley only the second shows that the point is far off."""
         model, response = self._model, self._newton.inner.response
-        misfit = self._size(residual) / self._noise_size()
+        misfit = self._model.relative(residual) / self._noise_size()
         if (
             response is None
             or not misfit < 1
@@ -135,7 +125,9 @@ class SampledNewton(Splitting):
             return misfit
         errors = model.table[1:4, :-1]
         noise = np.mean([abs(error @ response(error)) for error in errors])
-        noise *= (self._noise_size() / max(self._size(statistics.spread(errors)), 1e-100)) ** 2
+        noise *= (
+            self._noise_size() / max(self._model.relative(statistics.spread(errors)), 1e-100)
+        ) ** 2
         floor = 1e-18 * (model.rows @ model.reach)
         return max(misfit, float(np.sqrt(abs(residual @ response(residual)) / (noise + floor))))
 
@@ -183,7 +175,7 @@ class SampledNewton(Splitting):
             if evidence is not None:
                 raise Refuted(evidence)
             self._ended = "stalled" if self._run.draws_left else "sample_limit"
-            if far or self._noise is None and not self._answer.residual < settings.NEAR * 10:
+            if far or not self._is_streaming and not self._answer.residual < settings.NEAR * 10:
                 self._answer = Answer(self.start, 0 * self.start, sampled_value=np.nan)
             return
         is_frozen = model.pooled is not None and not model.buffer.is_analytic
@@ -250,7 +242,6 @@ class SampledNewton(Splitting):
             model.linearize(residual, choose=False)
         if model.pooled is None:
             self._newton.damping = min(self._newton.damping, _SLIGHT_DAMPING)
-            self._error_slope = None
             model.add_buffer()
             self._bias.measure(point)
             if not self._bias:
@@ -261,7 +252,7 @@ class SampledNewton(Splitting):
             model.add_buffer()
             residual = residual + model.table[0, :-1] - before
             self._revisits += 1
-            if self._size(residual) > 3 * self._noise_size() and self._revisits % 6:
+            if self._model.relative(residual) > 3 * self._noise_size() and self._revisits % 6:
                 return point
         self._conclude(move, residual)
         return point if self._run.would_solve(self._answer) else self._draw(point)
@@ -269,65 +260,14 @@ class SampledNewton(Splitting):
     # --- Streaming fresh draws
 
     def _conclude(self, move: Move, residual: Array) -> None:
-        run, model, point = self._run, self._model, move.point
-        count = model.count
-        errors = model.errors()
-        if isinstance(model.slope, Factored):
-            # Each costs a Krylov solve.
-            errors = errors[:_FEW_REPLICATES]
-        noisy = max(np.count_nonzero(model.draws[:-1]), 1)
-        self._noise_bound = statistics.norm_quantile(errors[:, :-1] / model.rows) / np.sqrt(noisy)
-        worst = np.abs(residual / model.rows).max() / 10
-        known = (
-            max(self._size(residual), worst) + self._size(self._offset)
-            if self._bias
-            else max(self._size(residual), worst)
-        )
-        bound = max(known + self._noise_bound, statistics.unseen_events(count))
-        # A few draws may miss a rare event, so they serve only a `tol` that was asked for.
-        seen = count >= settings.LEAST_DRAWS or self._sampler.random.simulators
-        seen = seen or run.options.tol and model.draws.any() or not run.draws_left
-        if (
-            self._error_slope is None
-            or count >= _GROWTH * self._error_slope[0]
-            and model.buffer.kinks
-        ):
-            self._error_slope = count, model.slope_for_errors(point)
-        slope = self._error_slope[1]
-        self._answer = Answer(
-            point, move.element, bound, model.value(), settled=bool(seen), slope=slope
-        )
-        self._seen = bool(seen)
-        fitted = model.buffer.coupling / count
-        if len(errors) < 4 or fitted > 0.5:
-            return
-        draws = np.maximum(model.draws, statistics.spread(errors) * np.sqrt(count))
-        self._noise = Noise(
-            residual, errors, draws, model.units, model.reach, model.rows, 1 / (1 - fitted)
-        )
-        if bound <= run.tol or point.size <= settings.ALWAYS_ASSESSED:
-            self._answer = answer = self.finish(interrupted=False)
-            # In many dimensions the bound is close to the loss itself, so we aim well below it.
-            allowed = allowed_regret(answer.value_size, run.tol, sampled=True)
-            if run.draws_left and (answer.value_bias or 0) > allowed / 2:
-                self._answer = replace(answer, settled=False)
-        if run.would_solve(self._answer) or not run.draws_left:
+        count, self._is_streaming = self._model.count, True
+        bias = np.minimum(self._bias.of_batch(count), self._seen_bias) if self._bias else 0.0
+        self._answer = self._judge.answer(move.point, move.element, residual, bias)
+        if self._run.would_solve(self._answer) or not self._run.draws_left:
             self._inspect()
 
     def _draw(self, point: Array) -> Array:
-        run, model, answer = self._run, self._model, self._answer
-        shortfall = np.inf
-        if run.tol:
-            allowed = allowed_regret(answer.value_size, run.tol, sampled=True)
-            misses = answer.residual / run.tol, answer.miss / (settings.SAMPLED_MISS * run.tol)
-            shortfall = np.nanmax(
-                [
-                    max(misses) ** 2,
-                    answer.regret / allowed,
-                    2 * (answer.value_bias or 0) / allowed,
-                    settings.LEAST_DRAWS / model.count * (not self._seen),
-                ]
-            )
+        model, shortfall = self._model, self._judge.shortfall(self._answer)
         self.batch = next_batch(self._sampler, model.count, shortfall, doubling=bool(self._bias))
         if not self.batch:
             self._ended = "sample_limit"
@@ -346,12 +286,6 @@ class SampledNewton(Splitting):
             model.add_batch(batch)
         response = self._newton.inner.response
         return point if response is None else point + response(model.table[0, :-1] - before)
-
-    _seen_bias: Array | float = np.inf
-
-    @property
-    def _offset(self) -> Array:
-        return np.minimum(self._bias.of_batch(self._model.count), self._seen_bias)
 
     def _inspect(self) -> None:
         sampled_monotonicity.inspect(self._inspector, self._model)

@@ -73,7 +73,7 @@ class Existence:
         return Evidence(sizes > RUNNING * sizes.max(), True, reason, ray=False)
 
     def by_penalty(self, point: Array) -> Evidence | None:
-        """`point` solves the model with a pull on its multipliers, so no solution has smaller ones."""
+        """`point` solves the model with a pull on its multipliers: no solution's are smaller."""
         sizes = np.abs(point) / self.local.units * self.model.is_dual
         distance, running = sizes.max() / self.local.scaling.largest, sizes > RUNNING * sizes.max()
         prices = point * running

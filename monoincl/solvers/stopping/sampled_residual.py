@@ -1,4 +1,4 @@
-"""The residual of a sampled model without its Jacobian: each part of the error, as a share of its rows' sizes."""
+"""The residual of a sampled model without its Jacobian, as a share of its rows' sizes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
