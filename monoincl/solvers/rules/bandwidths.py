@@ -64,10 +64,11 @@ class Bandwidths:
         secants = missing / np.maximum((moves**2).sum(axis=(0, 2)), 1e-300)
         self._damping = np.maximum(self._damping / _FADING, _MARGIN * np.nan_to_num(secants))
 
-    def measure(self, arguments: Array, wanted: float, *, frozen: bool) -> None:
+    def measure(self, arguments: Array, wanted: float, *, frozen: bool, fitted: bool) -> None:
         """Look at the draws at a new point. A final band should hold `wanted` of them.
 
-        If the bands are `frozen`, only those of atoms change in the model.
+        If the bands are `frozen`, only those of atoms change in the model. A point that is `fitted`
+        may rest between two atoms, where the mean is flat.
         """
         gaps, self._pieces = distances(arguments, self._contenders)
         self._arguments = arguments
@@ -99,7 +100,7 @@ class Bandwidths:
         self._is_far = inside == 0
         # An atom that is passed from afar would never come to rest in a very narrow band.
         lost = self._atoms & self._is_far & (self._damping * ranked[:, 0] > _CLOSE * held / count)
-        if lost.any():
+        if lost.any() and not fitted:
             self._widths = widths = np.where(
                 lost, np.maximum(widths, _MARGIN * ranked[:, 0]), widths
             )

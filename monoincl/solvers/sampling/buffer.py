@@ -132,10 +132,10 @@ class Buffer:
                 point = point + np.bincount(each.entries, shifts, point.size)
         return point
 
-    def measure_bands(self, point: Array, *, frozen: bool) -> None:
+    def measure_bands(self, point: Array, *, frozen: bool, fitted: bool = False) -> None:
         wanted = settings.DRAWS_PER_ENTRY * self.coupling / max(self._rows, 1)
         for slot, arguments in self._all_arguments(point).items():
-            self.kinks[slot].measure(arguments, wanted, frozen=frozen)
+            self.kinks[slot].measure(arguments, wanted, frozen=frozen, fitted=fitted)
 
     def narrow(self, *, to_vertex: bool) -> bool:
         return sum(kinks.narrow(to_vertex=to_vertex) for kinks in self.kinks.values()) > 0

@@ -224,7 +224,7 @@ class SampledNewton(Splitting):
         model, buffer, point = self._model, self._model.buffer, move.point
         self._begin_fit()
         if model.pooled is None or buffer.bands_for_draws():
-            buffer.measure_bands(point, frozen=model.pooled is not None)
+            buffer.measure_bands(point, frozen=model.pooled is not None, fitted=True)
         if model.pooled is None:
             if buffer.narrow(to_vertex=False):
                 model.linearize(residual, choose=False)
