@@ -58,7 +58,8 @@ def explain(compiled: CompiledProgram, *, constants: bool = True) -> Explanation
         lines += _constants(compiled)
     pieces = [name for name in DESCRIPTIONS if compiled.sampled or name != "local_model"]
     footer = ["Routes of RISFBF. Each leg of a solve takes the first that applies:"]
-    footer += [f"  {row.name}: {row.reason}" for row in routes.table(sampled=compiled.sampled)]
+    rows = routes.table(sampled=compiled.sampled)
+    footer += [f"  {row.name}: {row.reason}" for row in rows if row.concerns(compiled._program)]
     footer += ["Pieces of auto, which mi.Auto can turn off:"]
     footer += [f"  {name}: {DESCRIPTIONS[name]}" for name in pieces]
     explanation = Explanation("\n".join([*(line.plain for line in lines), *footer]))

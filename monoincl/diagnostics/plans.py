@@ -17,7 +17,8 @@ def values_of(model: Model, plan: Any, subject: str) -> dict[int, Array]:
     if hasattr(plan, "status") and hasattr(plan, "stderr"):
         twins = plan._twins(model.variables)
         found = {
-            v.id: plan._values[twins[v.id]] if v.id in twins else plan[v] for v in model.variables
+            v.id: plan[v] if twins.get(v.id, v.id) == v.id else plan._values[twins[v.id]]
+            for v in model.variables
         }
         return {key: np.array(value, dtype=float) for key, value in found.items()}
     if not isinstance(plan, Mapping):

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from monoincl.solvers.driver import Run
 
 _ADVICE = {
@@ -13,21 +15,33 @@ _ADVICE = {
     "no_solution": "Check the constraints, and the signs in the objective.",
 }
 _STALLED = (
-    "The residual has stopped falling, so the model may have no solution: check that the "
-    "constraints can be met, and that the cost has a minimum."
+    "The residual has stopped falling, and the point is still pushed on a million times farther "
+    "out, so the model may have no solution: check that the constraints can be met, and that the "
+    "cost has a minimum."
 )
-_ITERATIONS_TO_JUDGE = 500
+_ITERATIONS_TO_JUDGE, _FARTHER = 500, 1e6
 
 
 def shortfall(status: str, run: Run) -> str:
     residual = f"{run.best.residual:.2g}" if run.best.residual < math.inf else "not measured"
     figures = "" if status == "no_solution" else f" (residual {residual}, tol {run.tol:g})"
     advice = _ADVICE[status]
-    if status.endswith("_limit") and _has_stalled(run):
+    if status.endswith("_limit") and _has_stalled(run) and _is_pushed_on(run):
         advice = f"{_STALLED} If both hold, {advice[0].lower()}{advice[1:]}"
     return " ".join(
         filter(None, [f'The solve ended as "{status}"{figures}.', run.evidence, advice])
     )
+
+
+def _is_pushed_on(run: Run) -> bool:
+    """Whether ``V + T`` still points back along the way that the solve has come, far beyond it."""
+    model, way = run.program.certain, run.best.point - run.start
+    if run.sampled or not way.any():
+        return False
+    argument = run.start + _FARTHER * way
+    with np.errstate(all="ignore"):
+        far = model.T(argument, np.ones(way.size))
+        return bool((model.V(far) + argument - far) @ way < 0)
 
 
 def _has_stalled(run: Run) -> bool:

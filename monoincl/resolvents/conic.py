@@ -22,6 +22,8 @@ from monoincl.resolvents.spectral import OfEigenvalues
 _UNIT_RATIO = 1024.0
 # A tenth of the default tolerance of a solve.
 _CLOSE_ENOUGH = 1e-7
+# Where Clarabel cannot reach the first, its last steps lose digits that the second keeps.
+_TOLERANCES = (1e-11, _CLOSE_ENOUGH / 10)
 
 
 def semidefinite_cones(order: int, count: int = 1) -> Resolvent:
@@ -86,15 +88,17 @@ class BySolver(Resolvent):
     def _in_unit(self, unit: float, point: Array, step: float) -> Array | None:
         cost = step * self.program.cost
         cost[: self.width] -= point
-        solution = self._solve(unit, cost / unit)
-        return unit * np.array(solution.x[: self.width]) if _is_solved(solution) else None
+        for tolerance in _TOLERANCES:
+            if _is_solved(solution := self._solve(unit, cost / unit, tolerance)):
+                return unit * np.array(solution.x[: self.width])
+        return None
 
     def _is_empty(self, unit: float) -> bool:
-        solution = self._solve(unit, np.zeros(self.program.cost.size))
+        solution = self._solve(unit, np.zeros(self.program.cost.size), _TOLERANCES[0])
         return solution.status == clarabel.SolverStatus.PrimalInfeasible
 
-    def _solve(self, unit: float, cost: Array) -> Any:
-        if unit not in self._solvers:
+    def _solve(self, unit: float, cost: Array, tolerance: float) -> Any:
+        if (key := (unit, tolerance)) not in self._solvers:
             order, cones = clarabel_cones(self.program.cones)
             squares = sp.diags_array((np.arange(cost.size) < self.width).astype(float))
             rows = sp.csc_array(-self.program.matrix[order])
@@ -104,12 +108,12 @@ class BySolver(Resolvent):
                 rows,
                 self.program.offset[order] / unit,
             )
-            self._solvers[unit] = clarabel.DefaultSolver(*data, cones, clarabel_settings(1e-11))
-        self._solvers[unit].update(q=cost)
-        return self._solvers[unit].solve()
+            self._solvers[key] = clarabel.DefaultSolver(*data, cones, clarabel_settings(tolerance))
+        self._solvers[key].update(q=cost)
+        return self._solvers[key].solve()
 
     @cached_property
-    def _solvers(self) -> dict[float, Any]:
+    def _solvers(self) -> dict[tuple[float, float], Any]:
         return {}
 
 

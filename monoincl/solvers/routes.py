@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from monoincl.program.program import Program
 from monoincl.resolvents.hull import hulls_in
 from monoincl.solvers import settings
 from monoincl.solvers.risfbf import Splitting
@@ -27,6 +28,8 @@ class Route(NamedTuple):
     reason: str
     applies: Callable[[Situation], bool]
     splitting: Callable[[Situation], Splitting]
+    # What a model needs for `explain` to list the row.
+    concerns: Callable[[Program], bool] = lambda program: True
 
 
 def _warm(s: Situation) -> bool:
@@ -108,18 +111,52 @@ def _only_hulls(s: Situation) -> bool:
     return _hulls(s) and not s.taken and has_only_hulls(s.model)
 
 
+def _has_hulls(program: Program) -> bool:
+    return bool(hulls_in(program.certain.T))
+
+
+def _has_stages(program: Program) -> bool:
+    return program.random is not None and program.random.decomposition is not None
+
+
+def _is_curved(program: Program) -> bool:
+    return not program.affine
+
+
+def _has_duals(program: Program) -> bool:
+    return bool(program.certain.is_dual.any())
+
+
 EXACT = (
-    Route("hull Newton", "every variable lies in a minimizer's set", _only_hulls, HullNewton),
-    Route("hull master", "a set is known by its minimizer", _hulls, RestrictedMaster),
-    Route("Josephy-Newton", "the start is warm and V is costly", _warm_and_costly, JosephyNewton),
+    Route(
+        "hull Newton",
+        "every variable lies in a minimizer's set",
+        _only_hulls,
+        HullNewton,
+        _has_hulls,
+    ),
+    Route("hull master", "a set is known by its minimizer", _hulls, RestrictedMaster, _has_hulls),
+    Route(
+        "Josephy-Newton",
+        "the start is warm and V is costly",
+        _warm_and_costly,
+        JosephyNewton,
+        _is_curved,
+    ),
     Route("warm Newton", "a warm start often has the right active set", _warm, ProximalNewton),
     Route("Newton polish", "the point is near, and Newton steps settle it", _near, ProximalNewton),
     Route("cone program", "the model is a cone program", _cone_program, ByClarabel),
-    Route("penalty", "curved constraints may be out of reach", _out_of_reach, Penalty),
+    Route("penalty", "curved constraints may be out of reach", _out_of_reach, Penalty, _is_curved),
     Route("interior point", "T is polyhedral and V has factors", _interior_point, ByInteriorPoint),
     Route("semismooth Newton", "V and the resolvent have derivatives", _newton, ProximalNewton),
     Route("Douglas-Rachford", "V is affine with small factors", _small_factors, DouglasRachford),
-    Route("dual momentum", "the cost is a plain sum of squares", _smooth_dual, DualMomentum),
+    Route(
+        "dual momentum",
+        "the cost is a plain sum of squares",
+        _smooth_dual,
+        DualMomentum,
+        _has_duals,
+    ),
     Route("explicit", "it needs only values of V and the resolvent", lambda s: True, Explicit),
 )
 
@@ -136,7 +173,7 @@ SAMPLED = (
 
 # Rows for the user's whole program, exact or sampled, that come before all others.
 STRUCTURED: tuple[Route, ...] = (
-    Route("cuts", "the program has second stages", has_second_stages, Cuts),
+    Route("cuts", "the program has second stages", has_second_stages, Cuts, _has_stages),
 )
 
 

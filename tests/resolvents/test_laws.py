@@ -17,7 +17,9 @@ from monoincl.resolvents.calculus import Bounded, PlusSquares, Shifted, conjugat
 from monoincl.resolvents.conic import BySolver, semidefinite_cones
 from monoincl.resolvents.epigraph import Epigraphs
 from monoincl.resolvents.exponential_cone import ExponentialCones
+from monoincl.resolvents.hull import Hull
 from monoincl.resolvents.hyperplane import CutBox, OneBalls, simplices
+from monoincl.resolvents.minimizer import Minimizer
 from monoincl.resolvents.power_cone import PowerCones
 from monoincl.resolvents.quadratic import Quadratic
 from monoincl.resolvents.scalar import ByDerivative, NegativeEntropy, NegativeLog
@@ -193,6 +195,11 @@ TABLE = {
         lambda x: [cp.norm(x[:2]) <= PAIR[0], cp.norm(x[2:]) <= PAIR[1]],
     ),
     "supplied": Row(Supplied(lambda v, s: v / (1 + s), SIZE, 3.0), lambda x: 1.5 * cp.sum(x**2)),
+    "hull": Row(
+        Hull(Minimizer(lambda cost: np.eye(SIZE)[cost.argmin()], (SIZE,), None, None, False, "")),
+        lambda x: [x >= 0, cp.sum(x) == 1],
+        1e-6,
+    ),
     "set through CVXPY": Row(by_solver(lambda x: cp.Constant(0), lens), lens, 1e-4),
     "function through CVXPY": Row(
         by_solver(lambda x: cp.pnorm(x, 3), lambda x: []), lambda x: cp.pnorm(x, 3), 1e-4

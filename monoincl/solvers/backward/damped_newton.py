@@ -16,6 +16,7 @@ _SHARES = np.cumprod([1, 0.5, 0.5, 0.3, 0.3, 0.1, 0.1, 0.1, 0.01, 0.01])
 # What the model fails to predict may cost this share of the step's gain, or of its residual.
 _ALLOWED_ERROR, _ALLOWED_RESIDUAL = 0.6, 0.7
 _FAINT, _LEADING = 1e-3, 0.1  # shares of the step's energy that the damping takes
+_PINNING = 1e6  # the damping of an entry that is held
 
 
 class Move(NamedTuple):
@@ -57,7 +58,7 @@ class DampedNewton:
     ) -> Move:
         """From `point`, where the model is `table`, with the proximal term centered at `z`."""
         weights, is_dual = self.damping * self._damped / units**2, self._certain.is_dual
-        weights = np.where(self.pinned, 1 / units**2, weights)
+        weights = np.where(self.pinned, _PINNING / units**2, weights)
         if (
             self.pinned.any()
             or self._built is None

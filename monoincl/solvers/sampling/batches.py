@@ -17,7 +17,9 @@ from monoincl.solvers.sampling.threads import copied, local_sums
 from monoincl.solvers.sampling.workers import Workers
 
 # More replicates give steadier error bars, and fewer leave more stratified points to each.
-_REPLICATES, _STRATIFIED_REPLICATES = 32, 16
+# Fewer replicates keep stratified blocks long, and a simulator's calls few.
+_REPLICATES, _FEW_REPLICATES = 32, 16
+_LEAST_CALL = 16  # draws
 _CHUNKS_PER_PART = 2
 _MOST_CALLS = 1024  # of a simulator, for one batch
 
@@ -50,7 +52,8 @@ class Sampler:
         self._seeds = np.random.SeedSequence(run.options.seed, spawn_key=(next(run.streams),))
         self._stream = np.random.default_rng(self._seeds)
         self.design = Design(self.random.tape.laws, self._seeds.spawn(1)[0], stratify=stratify)
-        self.replicates = _STRATIFIED_REPLICATES if self.design.stratified else _REPLICATES
+        few = self.design.stratified or self.random.simulators
+        self.replicates = _FEW_REPLICATES if few else _REPLICATES
         self._source = Source(self.random, self.design)
         self._starts, self._kept_so_far = [0] * self.replicates, 0
         executor = run.options.executor
@@ -67,7 +70,9 @@ class Sampler:
         needed = -(-count // (_CHUNKS_PER_PART * self.random.chunk)) if self.random.tape.laws else 1
         if pieces is None:
             if self.random.simulators:
-                needed = max(needed, min(int(2 * np.sqrt(count)), _MOST_CALLS))
+                needed = max(
+                    needed, min(int(2 * np.sqrt(count)), count // _LEAST_CALL, _MOST_CALLS)
+                )
             pieces = self.replicates * -(-needed // self.replicates)
         pieces, parts = min(max(pieces, needed), count), []
         for index, seed in enumerate(self._seeds.spawn(pieces)):

@@ -142,7 +142,8 @@ class Averaging(Splitting):
         count = int(max(min(self._size, self.run.draws_left), 1))
         pieces = 4 if self.random.simulators and not self.bias else CALLS
         # One batch sees the jumps of a rough integrand, and would shrink the step to nothing.
-        if check and self.run.draws_left > 4 * count and not (self.has_jumps and self.turn >= 12):
+        affordable = self.run.draws_left > 4 * count or not self.random.simulators
+        if check and affordable and not (self.has_jumps and self.turn >= 12):
             point, batch = self._checked_point(z, self.sampler.kept(count, pieces))
         else:
             point = self._next_point(z)

@@ -4,6 +4,8 @@ This is the proximal point method with an inexact Y. With an infinite step, the 
 the problem itself, and each iteration refines its solution.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from monoincl.numerics import matrices as mx
@@ -171,3 +173,11 @@ class ByClarabel(Implicit):
                 break
         self.done = True
         return judge.best.point
+
+    def finish(self, interrupted: bool) -> Answer | None:
+        answer, judge = super().finish(interrupted), self.judge
+        if answer is None or interrupted or judge.costs.newton >= settings.CHEAP:
+            return answer
+        # Beside a huge term, a residual that is rounding error can still hide a visible distance.
+        is_rough = answer.regret > _CLARABEL_MARGIN * judge.tol * answer.value_size
+        return replace(answer, settled=False) if is_rough else answer

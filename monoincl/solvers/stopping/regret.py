@@ -19,6 +19,8 @@ from monoincl.solvers.stopping.residual import Candidate, LocalScale
 
 # A loss that stays within the least allowance even this far beyond the point needs no Newton step.
 _FAR_BEYOND = 1e6
+# Where rows are nearly dependent, the true multiplier may be this many times the present one.
+_FAR_PRICE = 1e3
 _ROUNDING = 1e-14  # of a row's terms
 
 
@@ -40,7 +42,7 @@ def exact_regret(
             response = Response(model.T, local.jacobian, point, found.element, local.units)
             distance = np.abs(response(np.sign(residual) * misses))
             # Along a flat direction of a face, the step is as long as the damping lets it be.
-            distance = np.where(model.is_dual, distance, np.minimum(distance, reach))
+            distance = np.minimum(distance, reach * np.where(model.is_dual, _FAR_PRICE, 1.0))
             if np.isfinite(distance).all():
                 regret = float(misses @ (distance + prices))
     regret += settings.ROUNDING * min(work, size)
