@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import pkgutil
+import sys
 from pathlib import Path
 
 from tests.benchmarks.harness import BENCHMARKS
@@ -18,13 +19,15 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
-    print("| Work | monoincl | Peer | Target | Met |\n|---|---|---|---|---|")
+    print("| Work | monoincl | Peer |\n|---|---|---|")
     for name in arguments.names or BENCHMARKS:
         try:
             for figure in BENCHMARKS[name](arguments.data):
                 print(figure, flush=True)
+                if not figure.met:
+                    print(f"The row above misses: {figure.target}", file=sys.stderr)
         except (FileNotFoundError, ModuleNotFoundError) as missing:
-            print(f"| {name} | not run: {missing} | | | |", flush=True)
+            print(f"| {name} | not run: {missing} | |", flush=True)
 
 
 if __name__ == "__main__":

@@ -22,8 +22,7 @@ class Figure:
     met: bool
 
     def __str__(self):
-        cells = self.work, self.ours, self.peer, self.target, "yes" if self.met else "**no**"
-        return "| " + " | ".join(cells) + " |"
+        return f"| {self.work} | {self.ours} | {self.peer} |"
 
 
 def timed(function, repeats=3):

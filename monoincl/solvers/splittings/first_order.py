@@ -55,7 +55,9 @@ class FirstOrder(Splitting):
         judge.work += self.cost
         self._steps_to_judging -= 1
         if self._steps_to_judging:
-            return Step(judge.latest.point, corrected)
+            # Y may cost a resolvent, so between judgings it is only made for a callback.
+            is_watched = self._situation.run.options.callback is not None
+            return Step((self.candidate() if is_watched else judge.latest).point, corrected)
         if not np.abs(corrected).max() < _OVERFLOW:
             judge.seek_contradiction()
             raise Stop("diverged")

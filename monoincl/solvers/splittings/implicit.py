@@ -179,5 +179,8 @@ class ByClarabel(Implicit):
         if answer is None or interrupted or judge.costs.newton >= settings.CHEAP:
             return answer
         # Beside a huge term, a residual that is rounding error can still hide a visible distance.
-        is_rough = answer.regret > _CLARABEL_MARGIN * judge.tol * answer.value_size
+        objective, size = self.run.program.objective, answer.value_size
+        if objective is not None and size > 0:
+            size = min(size, abs(objective(answer.point)))
+        is_rough = answer.regret > _CLARABEL_MARGIN * judge.tol * size
         return replace(answer, settled=False) if is_rough else answer

@@ -82,7 +82,7 @@ class SampledNewton(Splitting):
         corrected = move.point
         if model.buffer.is_predicting:
             model.linearize(residual)
-        elif self._is_fitted(move, misfit):
+        elif self._is_fitted(move, misfit) and not self._newton.pinned.any():
             corrected = self._after_fit(move, residual)
         else:
             self._go_on(move, residual, misfit)

@@ -20,7 +20,7 @@ from monoincl.solvers.stopping.residual import Candidate, LocalScale
 # A loss that stays within the least allowance even this far beyond the point needs no Newton step.
 _FAR_BEYOND = 1e6
 # Where rows are nearly dependent, the true multiplier may be this many times the present one.
-_FAR_PRICE = 1e3
+_FAR_PRICE = 100.0
 _ROUNDING = 1e-14  # of a row's terms
 
 
