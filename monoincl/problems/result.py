@@ -206,9 +206,9 @@ class Result:
         """
         if isinstance(expr, cp.Constraint):
             dual = self[expr]
-            errors = self._dual_errors.get(expr.id)
-            if errors is not None and not isinstance(dual, list) and errors.size == np.size(dual):
-                return errors.reshape(np.shape(dual))[()]
+            known = self._dual_errors.get(expr.id)
+            if known is not None and not isinstance(dual, list) and known.size == np.size(dual):
+                return known.reshape(np.shape(dual))[()]
             unknown = np.nan if self.samples else 0.0
             return (
                 [part * 0 + unknown for part in dual]

@@ -154,6 +154,10 @@ class Run:
             self.legs.append(Leg(name, told, *spent, self.splitting.solver))
 
     @property
+    def is_watched(self) -> bool:
+        return self._observer is not None
+
+    @property
     def is_solved(self) -> bool:
         return self.would_solve(self.best)
 

@@ -65,7 +65,7 @@ def _warm_cost(cars, as_players):
 
 
 @benchmark
-def many_players(data):
+def market_growth(data):
     """Each size runs in a process of its own, so that its peak of memory is its own."""
     for as_players, size, form in ((True, 1000, "`Player`s"), (False, 10_000, "one field")):
         runs = []

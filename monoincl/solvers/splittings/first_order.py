@@ -56,7 +56,7 @@ class FirstOrder(Splitting):
         self._steps_to_judging -= 1
         if self._steps_to_judging:
             # Y may cost a resolvent, so between judgings it is only made for a callback.
-            is_watched = self._situation.run.options.callback is not None
+            is_watched = self._situation.run.is_watched
             return Step((self.candidate() if is_watched else judge.latest).point, corrected)
         if not np.abs(corrected).max() < _OVERFLOW:
             judge.seek_contradiction()
