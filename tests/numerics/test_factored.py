@@ -15,7 +15,10 @@ SIZE = 700
 def example(seed=0):
     rng = np.random.default_rng(seed)
     base = sp.diags_array(rng.uniform(1, 2, SIZE), format="csr")
-    thin, scattered = rng.normal(size=(SIZE, 2)), sp.random_array((3, SIZE), density=0.2, rng=rng)
+    thin, scattered = (
+        rng.normal(size=(SIZE, 2)),
+        sp.random_array((3, SIZE), density=0.2, random_state=rng),
+    )
     pairs = [(thin, thin.T), (rng.normal(size=(SIZE, 3)) / 100, scattered.tocsr())]
     return Factored(base, pairs), base.toarray() + sum(a @ mx.dense(b) for a, b in pairs)
 

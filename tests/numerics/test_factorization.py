@@ -8,7 +8,7 @@ from monoincl.numerics.factorization import Factorizer, refined
 
 
 def saddle(rows, columns, density):
-    block = sp.random_array((rows, columns), density=density, rng=0)
+    block = sp.random_array((rows, columns), density=density, random_state=0)
     return mx.tidy(
         sp.block_array([[sp.eye_array(columns), block.T], [-block, sp.eye_array(rows)]]).tocsr()
     )
@@ -52,7 +52,7 @@ def test_refinement_undoes_a_regularization_above_an_eigenvalue():
 
 
 def test_column_counts_are_those_of_the_cholesky_factor():
-    pattern = sp.random_array((60, 60), density=0.04, rng=1).tocsr()
+    pattern = sp.random_array((60, 60), density=0.04, random_state=1).tocsr()
     graph = ordering.graph_of(pattern)
     order = ordering.minimum_degree(graph)
     factor = np.linalg.cholesky((graph.toarray() + 10 * np.eye(60))[np.ix_(order, order)])

@@ -12,7 +12,7 @@ from monoincl.numerics.fronts import Fronts
 @pytest.mark.parametrize("seed", range(3))
 def test_any_pattern_in_any_order(density, seed):
     rng, size = np.random.default_rng(seed), 300
-    matrix = sp.random_array((size, size), density=density, rng=rng, format="csr")
+    matrix = sp.random_array((size, size), density=density, random_state=rng, format="csr")
     rows, columns, values = mx.entries(matrix)
     fronts, right = Fronts(rows, columns, rng.permutation(size)), rng.normal(size=size)
     for diagonal in rng.uniform(10, 20, (2, size)):

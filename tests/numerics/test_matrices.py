@@ -14,7 +14,8 @@ from monoincl.numerics.differences import difference_jacobian
 @pytest.mark.parametrize("density", [0.02, 0.5])
 def test_products_in_every_storage(shape, density):
     left, right = (
-        sp.random_array(size, density=density, rng=0).toarray() for size in (shape[:2], shape[1:])
+        sp.random_array(size, density=density, random_state=0).toarray()
+        for size in (shape[:2], shape[1:])
     )
     for first, second in itertools.product([np.array, sp.csr_array], repeat=2):
         assert mx.dense(mx.product(first(left), second(right))) == pytest.approx(left @ right)
@@ -22,7 +23,10 @@ def test_products_in_every_storage(shape, density):
 
 
 def test_a_diagonal_is_told_from_a_permutation():
-    right, values = sp.random_array((50, 50), density=0.1, rng=0).tocsr(), np.arange(1.0, 51)
+    right, values = (
+        sp.random_array((50, 50), density=0.1, random_state=0).tocsr(),
+        np.arange(1.0, 51),
+    )
     for columns in (np.arange(50), np.arange(50)[::-1]):
         product = mx.product(mx.selection(columns, 50, values), right)
         assert mx.dense(product) == pytest.approx(values[:, None] * right.toarray()[columns])
@@ -31,7 +35,7 @@ def test_a_diagonal_is_told_from_a_permutation():
 @pytest.mark.parametrize("size", [20, 400])
 def test_balancing_recovers_planted_units(size):
     logs = np.random.default_rng(0).uniform(-14, 14, size)
-    pattern = sp.random_array((size, size), density=5 / size, rng=0)
+    pattern = sp.random_array((size, size), density=5 / size, random_state=0)
     pattern = sp.csr_array((pattern + pattern.T + sp.eye_array(size)) > 0).astype(float)
     matrix, nothing = mx.scale_both(pattern, np.exp(-logs), np.exp(-logs)), np.zeros(size)
     found, misfit = balanced_logarithms(matrix, nothing, nothing, nothing > 0)
