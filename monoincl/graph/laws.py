@@ -203,4 +203,9 @@ def real_matrix(data: Any, subject: str) -> Matrix:
         raise _not_finite(subject, values[first], (rows[first], columns[first]))
     matrix.data = real_array(matrix.data, subject)
     matrix.sum_duplicates()
+    if max(matrix.nnz, *matrix.shape) <= np.iinfo(np.int32).max:
+        # NumPy's own integers take twice the room, and every product would inherit them.
+        matrix.indices, matrix.indptr = (
+            part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr)
+        )
     return matrix

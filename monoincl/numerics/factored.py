@@ -6,7 +6,7 @@ needs single entries multiplies the products out, and raises `TooDense` if they 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ _LARGEST_PRODUCT = 30_000_000
 SMALL_PRODUCT = 50_000
 # The factors must store this many times less than their product.
 _SAVING = 3
+_BLOCK = 1_000_000  # entries
 
 Pair = tuple[Matrix, Matrix]
 
@@ -93,6 +94,8 @@ class Factored(Unformed):
     __radd__ = __add__
 
     def __mul__(self, factor: float) -> Factored:
+        if factor == 1:
+            return self
         return self._mapped(self.base * factor, lambda left, right: (left * factor, right))
 
     __rmul__ = __mul__
@@ -125,9 +128,26 @@ class Factored(Unformed):
         return float(self.formed().max())
 
     def diagonal(self) -> Array:
-        count = min(self.shape)
-        parts = (a[:count] * mx.transpose(b)[:count] for a, b in self.pairs)
-        return sum((np.ravel(part.sum(axis=1)) for part in parts), self.base.diagonal())
+        return self._diagonal.copy()
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        count, total = min(self.shape), self.base.diagonal()
+        for left, right in self._small_pairs():
+            total = total + np.ravel((left[:count] * mx.transpose(right)[:count]).sum(axis=1))
+        return total
+
+    def sizes_times(self, vector: Array) -> Array:
+        """``abs(self) @ vector``, without a copy of all the factors."""
+        parts = (abs(left) @ (abs(right) @ vector) for left, right in self._small_pairs())
+        return sum(parts, abs(self.base) @ vector)
+
+    def _small_pairs(self) -> Iterator[Pair]:
+        """With the same sum, for work that takes several times the room of its operands."""
+        for left, right in self.pairs:
+            rows = max(_BLOCK * right.shape[0] // max(mx.stored(right), 1), 1)
+            for at in range(0, right.shape[0], rows):
+                yield left[:, at : at + rows], right[at : at + rows]
 
     def toarray(self) -> Array:
         return mx.dense(self.formed())

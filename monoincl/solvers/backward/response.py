@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.factored import Factored
 from monoincl.numerics.factorization import Factorizer, Solve, refined
-from monoincl.numerics.krylov import krylov_solver
+from monoincl.numerics.krylov import AppliedSystem
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.resolvents.product import BlockResolvent
 from monoincl.solvers.backward.semismooth import normal_system
@@ -76,18 +76,26 @@ class Response:
         self.units, self.face = units, face or Face.of(T, [point])
         if self.face is None:
             argument = point + units**2 * element
-            self._system, self._slopes = normal_system(T, jacobian, argument, damping, units)
+            system, self._slopes = normal_system(T, jacobian, argument, damping, units)
+            if _is_too_large(system):
+                system = AppliedSystem(system, np.ones(units.size), sp.csr_array(system.shape))
+            self._system = system
             return
         assert T.polyhedron is not None
         self._free = free = np.flatnonzero(self.face.free)
         if free.size < units.size:
             jacobian = jacobian[free][:, free]
-        system = mx.scale_both(jacobian, units[free], units[free])
+        if is_applied := _is_too_large(jacobian):
+            system = sp.csr_array(jacobian.shape)
+        else:
+            system = mx.scale_both(jacobian, units[free], units[free])
         if self.face.tight.any():
             rows = T.polyhedron.rows[np.flatnonzero(self.face.tight)][:, free]
             rows = mx.scale_both(rows, np.ones(rows.shape[0]), units[free])
             system = _bordered(system, mx.scale_rows(rows, 1 / mx.row_maxima(abs(rows))))
-        self._system = mx.add_diagonal(system, np.full(system.shape[0], damping))
+        self._size = system.shape[0]
+        system = mx.add_diagonal(system, np.full(self._size, damping))
+        self._system = AppliedSystem(jacobian, units[free], system) if is_applied else system
 
     def __call__(self, force: Array) -> Array:
         """The move of the point, duals included."""
@@ -104,23 +112,28 @@ class Response:
         return self._on_face(self._reversed, scaled)
 
     def _on_face(self, solve: Solve, scaled: Array) -> Array:
-        right, move = np.zeros(self._system.shape[0]), np.zeros(scaled.size)
+        right, move = np.zeros(self._size), np.zeros(scaled.size)
         right[: self._free.size] = scaled[self._free]
         move[self._free] = solve(right)[: self._free.size]
         return self.units * move
 
     @cached_property
     def _solve(self) -> Solve:
-        return _factorized(self._system)
+        return _solver(self._system, transposed=False)
 
     @cached_property
     def _reversed(self) -> Solve:
-        return _factorized(mx.transpose(self._system))
+        return _solver(self._system, transposed=True)
 
 
-def _factorized(system: Matrix) -> Solve:
-    if isinstance(system, Factored) and system.rank > max(_MOST_LIFTED, system.shape[0]):
-        return krylov_solver(system)
+def _is_too_large(matrix: Matrix) -> bool:
+    return isinstance(matrix, Factored) and matrix.rank > max(_MOST_LIFTED, matrix.shape[0])
+
+
+def _solver(system: Matrix, *, transposed: bool) -> Solve:
+    if isinstance(system, AppliedSystem):
+        return system.solver(transposed=transposed)
+    system = mx.transpose(system) if transposed else system
     factorizer = Factorizer(system)
     if factorizer.cost == np.inf:
         raise mx.TooDense

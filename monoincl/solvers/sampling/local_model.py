@@ -144,7 +144,10 @@ class LocalModel:
         except mx.TooDense:
             rows += np.abs(self.certain.V(self.point))
         if not self.random.kinked and not self.random.simulators:
-            rows += abs(self.slope) @ self.reach
+            is_factored = isinstance(self.slope, Factored)
+            rows += (
+                self.slope.sizes_times(self.reach) if is_factored else abs(self.slope) @ self.reach
+            )
         # A row may be all zeros at the solution, as that of a threshold whose limit is slack.
         self.rows = np.maximum(
             rows, _LEAST_PRICE * np.median(rows * self.reach) / self.reach + 1e-300
