@@ -1,5 +1,6 @@
-"""24 of Maros and Meszaros's quadratic programs, against SCS."""
+"""Some of Maros and Meszaros's quadratic programs, against SCS and Clarabel."""
 
+import contextlib
 import json
 import warnings
 
@@ -7,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.stats import gmean
 
 import monoincl as mi
 from tests.benchmarks.harness import Figure, benchmark, race, timed
 
 SECONDS = 10
-SHIFT = 0.01  # of the geometric mean, in seconds
 INFINITE = 9e19
 
 
@@ -53,35 +54,41 @@ class QuadraticProgram:
         problem.solve(solver="SCS", eps_abs=1e-6, eps_rel=1e-6, time_limit_secs=SECONDS)
         return problem.status == "optimal", x.value
 
+    def by_clarabel(self):
+        problem, x = self.problem()
+        with contextlib.suppress(cp.SolverError):
+            problem.solve(solver="CLARABEL", time_limit=SECONDS)
+        return problem.status == "optimal", x.value
 
-def tally(programs, solve):
-    """The numbers right and wrong among those called solved, and the mean time.
 
-    A program that is not called solved counts with the whole time limit.
-    """
-    right, wrong, times = 0, 0, []
+def outcomes(programs, solve):
+    """For each program: whether it is called solved, whether it is right, and the seconds."""
+    rows = []
     for program in programs:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            seconds, (solved, x) = timed(lambda: solve(program))  # noqa: B023
-        good = solved and program.is_right(x)
-        right, wrong = right + good, wrong + (solved and not good)
-        times.append(seconds if solved else SECONDS)
-    return right, wrong, np.exp(np.log(np.add(times, SHIFT)).mean()) - SHIFT
+        with warnings.catch_warnings(action="ignore"):
+            seconds, (solved, x) = timed(lambda program=program: solve(program))
+        rows.append((solved, solved and program.is_right(x), seconds))
+    solved, right, seconds = zip(*rows, strict=True)
+    return np.array(solved), np.array(right), np.array(seconds)
 
 
 @benchmark
 def quadratic_programs(data):
-    names = json.loads((data / "qp" / "optima.json").read_text())
-    programs = [QuadraticProgram(data / "qp" / f"{name}.mat") for name in names]
-    right, wrong, seconds = tally(programs, QuadraticProgram.by_monoincl)
-    peer_right, peer_wrong, peer_seconds = tally(programs, QuadraticProgram.by_scs)
-    yield Figure(
-        f"{len(programs)} Maros-Meszaros QPs, solved within 1e-4",
-        f"{right} right, {wrong} wrong",
-        f"SCS {peer_right} right, {peer_wrong} wrong",
-        "at least 21 right, none wrong",
-        right >= 21 and not wrong,
-    )
-    work = "The same, shifted geometric mean time"
-    yield race(work, seconds, "SCS", peer_seconds, speedup=1 / 3, accurate=not wrong)
+    paths = sorted(data.glob("qp*/*.mat"))
+    if not paths:
+        raise FileNotFoundError(data / "qp")
+    programs = [QuadraticProgram(path) for path in paths]
+    solved, right, seconds = outcomes(programs, QuadraticProgram.by_monoincl)
+    peers = {"SCS": (QuadraticProgram.by_scs, 3), "Clarabel": (QuadraticProgram.by_clarabel, 1.5)}
+    for name, (solve, slowdown) in peers.items():
+        claimed, theirs, peer_seconds = outcomes(programs, solve)
+        yield Figure(
+            f"{len(programs)} Maros-Meszaros QPs, solved within 1e-4",
+            f"{right.sum()} right, {(solved & ~right).sum()} wrong",
+            f"{name} {theirs.sum()} right, {(claimed & ~theirs).sum()} wrong",
+            "all that the peer solves, and none wrong",
+            right[theirs].all() and right[solved].all(),
+        )
+        ours, peer = (gmean(each[theirs]) for each in (seconds, peer_seconds))
+        work = f"The {theirs.sum()} that {name} solves, geometric mean time"
+        yield race(work, ours, name, peer, speedup=1 / slowdown, accurate=right[theirs].all())

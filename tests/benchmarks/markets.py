@@ -85,6 +85,19 @@ def market_growth(data):
             )
 
 
+@benchmark
+def market_doubling(data):
+    """A threshold in the wrong place shows as a larger model that is quicker."""
+    _cost(300, True)  # loads the kernels
+    for as_players, form, doublings in ((True, "`Player`s", 8), (False, "one field", 11)):
+        sizes = 32 * 2 ** np.arange(doublings)
+        seconds = [timed(partial(_cost, cars, as_players))[1][0] for cars in sizes.tolist()]
+        ratios = np.divide(seconds[1:], seconds[:-1])
+        work = f"Each doubling from {sizes[0]} to {sizes[-1]:,} cars as {form}"
+        ours = f"{ratios.min():.2f}× to {ratios.max():.2f}× the time"
+        yield Figure(work, ours, "", "never quicker", ratios.min() >= 0.8)
+
+
 def capacity_game(demand):
     """Firms build, and then play Cournot's game within their capacities."""
     building, fuel = np.linspace(8, 12, FIRMS), np.linspace(10, 0, FIRMS)

@@ -57,7 +57,7 @@ def group_lasso_stream(data):
     pairs = [(timed(lambda: solve(10**6), 1), timed(lambda: only_draw(10**6), 1)) for _ in range(7)]
     (seconds, error), (drawing, _) = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[3]
     work = "Group lasso, 10⁶ draws"
-    yield race(work, seconds, "drawing them", drawing, speedup=1 / 1.5, accurate=error < 1e-3)
+    yield race(work, seconds, "drawing them", drawing, speedup=1 / 1.15, accurate=error < 1e-3)
     small, large = peak(10**6), peak(10**7)
     cells = f"{large:.1f} MiB", f"at 10⁶ draws {small:.1f} MiB", "within 10%"
     yield Figure("Group lasso, peak memory at 10⁷ draws", *cells, large <= 1.1 * small)

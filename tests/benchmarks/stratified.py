@@ -2,9 +2,10 @@
 
 import cvxpy as cp
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 import monoincl as mi
+from models.newsvendor import build as build_shop
 from tests.benchmarks.harness import Figure, benchmark, race, timed
 
 DRAWS = 65_536
@@ -84,3 +85,18 @@ def stratified_speed(data, draws=10**6):
     accurate = np.allclose(found, law.ppf(0.75), rtol=1e-3)
     work = "Newsvendor of 50 gamma laws, 10⁶ draws"
     yield race(work, seconds, "drawing them with `rvs`", drawing, speedup=1, accurate=accurate)
+
+
+@benchmark
+def five_digits(data):
+    shop = build_shop()
+
+    def orders(toll):
+        return shop.law.ppf(np.maximum(1 - (1 + toll) * shop.cost / shop.price, 0))
+
+    truth = orders(optimize.brentq(lambda toll: shop.cost @ orders(toll) - 2000, 0, 3))
+    seconds, result = timed(lambda: shop.problem.solve(tol=1e-5, seed=0))
+    error = np.linalg.norm(result[shop.order] - truth) / np.linalg.norm(truth)
+    ours = f"{result.status} in {seconds:.3g} s, relative error {error:.1e}"
+    met = result.status == "solved" and seconds < 60 and error < 1e-4
+    yield Figure("`models/newsvendor.py` at `tol=1e-5`", ours, "", "under a minute", met)
