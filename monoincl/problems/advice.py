@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from monoincl.solvers import settings
 from monoincl.solvers.driver import Run
+from monoincl.solvers.stopping.verdict import allowed_regret
 
 _ADVICE = {
     "iteration_limit": "Raise `max_iters`, loosen `tol`, or go on with `start=result`.",
@@ -28,9 +30,25 @@ def shortfall(status: str, run: Run) -> str:
     advice = _ADVICE[status]
     if status.endswith("_limit") and _has_stalled(run) and _is_pushed_on(run):
         advice = f"{_STALLED} If both hold, {advice[0].lower()}{advice[1:]}"
-    return " ".join(
-        filter(None, [f'The solve ended as "{status}"{figures}.', run.evidence, advice])
-    )
+    reason = run.evidence or (_what_is_missing(run) if status.endswith("_limit") else "")
+    return " ".join(filter(None, [f'The solve ended as "{status}"{figures}.', reason, advice]))
+
+
+def _what_is_missing(run: Run) -> str:
+    """A residual within `tol` leaves the reader wondering."""
+    best = run.best
+    if not best.residual <= run.tol:
+        return ""
+    if best.regret > (allowed := allowed_regret(best.value_size, run.tol, sampled=run.sampled)):
+        return f"The regret is {best.regret:.2g}, and at most {allowed:.2g} is allowed."
+    if best.miss > settings.SAMPLED_MISS * run.tol:
+        return f"A sampled constraint may be missed by {best.miss:.2g} of its limit."
+    if run.sampled and run.options.tol is None and run.samples < settings.LEAST_DRAWS:
+        return (
+            f"Unless you pass a `tol`, it takes {settings.LEAST_DRAWS:,} draws, so that rare "
+            "events can show themselves."
+        )
+    return "The regret is not yet known closely enough."
 
 
 def _is_pushed_on(run: Run) -> bool:

@@ -78,10 +78,11 @@ class BySolver(Resolvent):
             if image is not None:
                 # An answer that is zero says nothing about units.
                 own = _unit(max(np.abs(image).max(), min(least, unit)))
-                again = None if own == unit else self._in_unit(own, point, step[0])
+                again = image if own == unit else self._in_unit(own, point, step[0])
+                if again is None:
+                    self._require_points(_unit(most))
                 return image if again is None else again
-        if self._is_empty(_unit(most)):
-            raise ModelError('A set given with via="cvxpy" is empty. Check its constraints.')
+        self._require_points(_unit(most))
         # A point that is not the resolvent's would make the residual lie.
         return np.full(self.width, np.nan)
 
@@ -93,9 +94,10 @@ class BySolver(Resolvent):
                 return unit * np.array(solution.x[: self.width])
         return None
 
-    def _is_empty(self, unit: float) -> bool:
+    def _require_points(self, unit: float) -> None:
         solution = self._solve(unit, np.zeros(self.program.cost.size), _TOLERANCES[0])
-        return solution.status == clarabel.SolverStatus.PrimalInfeasible
+        if solution.status == clarabel.SolverStatus.PrimalInfeasible:
+            raise ModelError('A set given with via="cvxpy" is empty. Check its constraints.')
 
     def _solve(self, unit: float, cost: Array, tolerance: float) -> Any:
         if (key := (unit, tolerance)) not in self._solvers:

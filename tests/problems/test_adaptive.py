@@ -21,7 +21,7 @@ def demand(request):
 
 
 def solved(problem, draws=8192):
-    result = problem.solve(seed=0, max_samples=draws)
+    result = problem.solve(seed=0, tol=2e-3, max_samples=draws)
     assert result.status == "solved"
     return result
 

@@ -143,11 +143,11 @@ class LocalModel:
             rows += abs(mx.finite_part(self.certain.jacobian(self.point))) @ self.reach
         except mx.TooDense:
             rows += np.abs(self.certain.V(self.point))
-        if not self.random.kinked and not self.random.simulators:
-            is_factored = isinstance(self.slope, Factored)
-            rows += (
-                self.slope.sizes_times(self.reach) if is_factored else abs(self.slope) @ self.reach
-            )
+        if not self.random.kinked:
+            slope, reach = self.slope, self.reach
+            terms = slope.sizes_times(reach) if isinstance(slope, Factored) else abs(slope) @ reach
+            # A simulator may hide kinks.
+            rows += np.minimum(terms, self.draws[:-1]) if self.random.simulators else terms
         # A row may be all zeros at the solution, as that of a threshold whose limit is slack.
         self.rows = np.maximum(
             rows, _LEAST_PRICE * np.median(rows * self.reach) / self.reach + 1e-300

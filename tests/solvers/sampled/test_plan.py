@@ -142,3 +142,11 @@ def test_no_call_of_a_sampler_is_long_beside_those_before_it():
     calls.clear()
     mi.minimize(E(cp.square(x - draw))).solve(seed=0, tol=0, max_samples=200_000)
     assert (np.array(calls) <= np.maximum(64, np.cumsum(calls) / 8)).all()
+
+
+def test_a_budget_too_small_for_rare_events_is_explained():
+    x = cp.Variable()
+    problem = mi.minimize(E(cp.square(x - mi.Random(stats.uniform()))))
+    with pytest.warns(mi.ConvergenceWarning, match="Unless you pass a `tol`, it takes 50,000"):
+        problem.solve(seed=0, max_samples=8192)
+    assert problem.solve(seed=0, max_samples=8192, tol=2e-3)[x] == pytest.approx(0.5, abs=1e-3)
