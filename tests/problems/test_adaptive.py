@@ -20,8 +20,9 @@ def demand(request):
     return mi.Random(st.uniform(60, 100)), 1e-2
 
 
-def solved(problem, draws=8192):
-    result = problem.solve(seed=0, tol=2e-3, max_samples=draws)
+def solved(problem):
+    """With a `tol` of its own, a solve may end before 50,000 draws."""
+    result = problem.solve(seed=0, tol=2e-3)
     assert result.status == "solved"
     return result
 

@@ -33,6 +33,7 @@ _FAST = 0.3  # a Jacobian is kept while each step shrinks the residual by this f
 _MOST_STEPS, _MOST_SETBACKS = 100, 12  # for one fit
 _PATIENCE = 8  # steps without a fit, after which bands narrow all the same
 _REVISITS = 100  # the buffer is evaluated with its kinks until it is one in this many draws
+_RECEDING = 1.5  # a point that grows by this factor in one step is still on its way
 _GROWTH = 4  # of the buffer
 _PUSHES = 6  # on the way to a solution that is merely far, the push turns
 
@@ -146,7 +147,11 @@ class SampledNewton(Splitting):
         model, before = self._model, self._misfits[-1]
         self._steps += 1
         distance, earlier = runaway.distance(model), self._distance
-        self._distance, is_travelling = distance, move.is_damped or distance > 1.5 * earlier
+        self._distance, is_growing = distance, distance > _RECEDING * earlier
+        if is_growing and not (self._is_streaming or model.buffer.kinks or self._bias):
+            # The last fit was none, and the noise that was measured there does not hold here.
+            model.forget_draws()
+        is_travelling = move.is_damped or is_growing
         self._setbacks += not (misfit < 0.9 * min(self._misfits) or is_travelling)
         self._setbacks -= misfit < 0.5 * min(self._misfits) and self._setbacks > 0
         self._misfits.append(misfit)
@@ -193,10 +198,15 @@ class SampledNewton(Splitting):
         model.linearize(residual if move.share == 1 else None)
 
     def _restart(self) -> None:
-        self._model.point, self._newton.damping = self.start, _FIRST_DAMPING
+        self._return_to_start()
         self._newton.pinned = self._newton.pinned & False
         self._model.forget_draws()
         self._model.linearize(None)
+
+    def _return_to_start(self) -> None:
+        model, self._newton.damping = self._model, _FIRST_DAMPING
+        assert model.first is not None
+        model.point, model.units = self.start, model.first.units
 
     def _grow(self, count: float, *, far: bool = False, most: float = np.inf) -> bool:
         model, buffer = self._model, self._model.buffer
@@ -213,7 +223,7 @@ class SampledNewton(Splitting):
         buffer.grow(count)
         model.forget_draws()
         if far and not self._newton.pinned.any():
-            model.point, self._newton.damping = self.start, _FIRST_DAMPING
+            self._return_to_start()
         model.buffer.measure_bands(model.point, frozen=False)
         model.linearize(None, choose=False)
         self._begin_fit()

@@ -26,6 +26,13 @@ def test_no_solution_comes_with_its_reason(name):
         assert problem.solve(seed=0).status == "no_solution"
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_cost_that_falls_ever_more_slowly_is_unbounded(seed):
+    x, d = cp.Variable(nonneg=True), mi.Random(stats.norm(1, 1))
+    with pytest.warns(mi.ConvergenceWarning, match="unbounded"):
+        mi.minimize(-E(cp.log(1 + d**2 * x))).solve(seed=seed, max_samples=10**6)
+
+
 def test_a_distant_solution_is_found():
     x, demand = cp.Variable(), mi.Random(stats.norm(1e13, 1e12))
     result = mi.minimize(E(cp.abs(x - demand))).solve(seed=0, tol=1e-2)
