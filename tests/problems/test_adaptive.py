@@ -135,7 +135,7 @@ def test_a_cautious_price_taker(caution, sampled):
     loss = lambda: (20 - price) * y  # noqa: E731
     cost = 10 * x + (1 - caution) * mi.expectation(loss()) + caution * mi.cvar(loss(), 0.5)
     game = mi.game([mi.Player([x, y], cost, [y <= x])], clearing={price: y - a + price})
-    result = solved(game, draws=None)
+    result = solved(game)
     rents = np.maximum((np.linspace(60, 160, 2000) if sampled else LEVELS) - 20 - result[x], 0)
     weighted = (1 - caution) * rents.mean() + caution * rents[: rents.size // 2].mean()
     assert weighted == pytest.approx(10, rel=5e-2 if sampled else 1e-4)
