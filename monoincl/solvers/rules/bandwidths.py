@@ -107,6 +107,9 @@ class Bandwidths:
             self._is_far, inside = self._is_far & ~lost, (ranked < widths[:, None]).sum(axis=1)
         self._error_widths = np.where(self._atoms, np.maximum(width(inside + held), widths), widths)
         self._goals = np.where(self._atoms | (minority == 0), floors, usual)
+        # At this width the bands of the two nearest atoms touch, and leave no flat ground between.
+        nearest = (ranked <= (ranked[:, 0] + _TIE * spread)[:, None]).sum(axis=1)
+        self._touching = (ranked[:, 0] + width(nearest + 1)) / 2
         crowded = self._atoms | (inside > _MARGIN * held) & (not frozen)
         slack = np.where(self._atoms & self._is_single, _NARROWING_AT_AN_ATOM, 1 + _CLOSE)
         self._is_wide = crowded & (inside > 0) & (widths > slack * self._goals)
@@ -127,9 +130,10 @@ class Bandwidths:
             self._levels = 0
             return False
         self._levels += 1
-        factors = np.select(
-            [single, self._atoms], [_NARROWING_AT_AN_ATOM, _NARROWING_AMONG_ATOMS], _NARROWING
+        among = np.minimum(
+            _NARROWING_AMONG_ATOMS, self._widths / np.maximum(self._touching, 1e-100)
         )
+        factors = np.select([single, self._atoms], [_NARROWING_AT_AN_ATOM, among], _NARROWING)
         factors = np.where(due, np.minimum(factors, self._widths / self._goals), 1.0)
         self._steepness = np.where(single, factors, 1.0)
         self._widths = self._widths * self._steepness / factors
