@@ -81,6 +81,7 @@ def _situation(run: Run, inspector: Inspector) -> Situation:
 
     @cache
     def incumbent() -> Incumbent:
+        assert not run.sampled, "The incumbent sees only the certain part of a sampled model."
         linear = _linear_rows(program)
         start = run.start if run.is_warm else cold_start(program.certain, linear)
         judge = _incumbent(run, program.certain, start, linear, program)

@@ -238,6 +238,7 @@ def require_finite(estimate: Estimate) -> Estimate:
     if not np.isfinite(estimate.mean[:-1]).all():
         raise ModelError(
             "A sampled term gave NaN or infinity for some draw. Check what the simulator returns, "
-            "and that every draw keeps each log, root and quotient inside its domain."
+            "and that every draw keeps each log, root and quotient inside its domain. If an "
+            "exponential overflowed, rare draws decide the answer: bound the variables."
         )
     return estimate

@@ -110,6 +110,10 @@ class Averaging(Splitting):
     def _looks_done(self) -> bool:
         run = self.run
         seen = run.options.tol or self.random.simulators or run.samples > settings.LEAST_DRAWS
+        is_blank = not (self.window.pool.mean.any() or self.deviations[-1].any())
+        if is_blank and self.mean_is_nonsmooth:
+            # Newton steps would have stopped on flat ground. These draws have underflowed instead.
+            return False
         return bool(seen and self.answer.residual <= run.tol > 0 and self.window.is_steady(run.tol))
 
     def _probe(self, point: Array) -> None:

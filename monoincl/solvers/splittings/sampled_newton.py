@@ -134,7 +134,9 @@ class SampledNewton(Splitting):
 
     def _is_fitted(self, move: Move, misfit: float) -> bool:
         model, buffer = self._model, self._model.buffer
-        aim = _CLOSE_FIT if model.pooled is not None else _ROUGH_FIT
+        # Between two atoms that nearly tie, a closer fit takes many steps and gains little.
+        is_final = model.pooled is not None and not buffer.bands_for_draws()
+        aim = _CLOSE_FIT if is_final else _ROUGH_FIT
         if not buffer.is_analytic and model.pooled is None and self._setbacks > 2:
             # The mean of a few jumps is a staircase, on which no residual vanishes.
             aim = 2.0

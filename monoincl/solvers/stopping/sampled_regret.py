@@ -20,7 +20,12 @@ from monoincl.solvers import settings
 from monoincl.solvers.answer import Answer
 from monoincl.solvers.backward.hull_faces import gap_of_hulls, on_faces
 from monoincl.solvers.backward.response import Face, Response
-from monoincl.solvers.sampling.statistics import CONFIDENCE, quadratic_quantile, spread
+from monoincl.solvers.sampling.statistics import (
+    CONFIDENCE,
+    quadratic_quantile,
+    skew_allowance,
+    spread,
+)
 
 _PROBING_STEP = 1e-3
 _FLAT = 3.0  # a move along a flat direction is cut off at this many times the entry's size
@@ -46,7 +51,8 @@ def with_regret(program: Program, answer: Answer, noise: Noise) -> Answer:
     is_dual, point, count = program.certain.is_dual, answer.point, len(noise.errors)
     errors, prices = noise.errors[:, :-1] * noise.widening, point * is_dual
     student = special.stdtrit(count - 1, 0.975) / special.ndtri(0.975)
-    value_error = float(spread(noise.errors[:, -1] - errors @ prices)) * student
+    of_value = noise.errors[:, -1] - errors @ prices
+    value_error = float(spread(of_value)) * student * skew_allowance(of_value)
     forces = np.vstack([errors, noise.residual])
     try:
         jacobian = mx.add([mx.finite_part(program.certain.jacobian(point)), answer.slope])

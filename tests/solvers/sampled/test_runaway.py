@@ -51,3 +51,14 @@ def test_a_ray_that_a_rare_draw_closes_is_not_reported():
 def test_a_ray_that_only_noise_opens_is_not_reported(seed):
     x, gain = cp.Variable(), mi.Random(stats.norm())
     assert mi.minimize(E(gain * x)).solve(seed=seed, max_samples=10**5).status != "no_solution"
+
+
+@pytest.mark.filterwarnings("ignore::monoincl.ConvergenceWarning")
+def test_draws_that_all_underflow_prove_nothing():
+    """The cost is ``exp(x² / 2 - 5 x)``, but hardly any sample holds a negative return."""
+    x, gain = cp.Variable(), mi.Random(stats.norm(5, 1))
+    try:
+        outcome = mi.minimize(E(cp.exp(-x * gain))).solve(seed=0, max_samples=3 * 10**6).status
+    except mi.ModelError as error:
+        outcome = str(error)
+    assert outcome in ("sample_limit", "diverged") or "exponential overflowed" in outcome
