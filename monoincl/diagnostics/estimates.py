@@ -10,6 +10,7 @@ import numpy as np
 from monoincl.bridge import trees
 from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
 from monoincl.bridge.reference.values import Point
+from monoincl.bridge.reference.linearity import tables_apart
 from monoincl.bridge.trees import Expression
 from monoincl.diagnostics import evaluation
 from monoincl.diagnostics.evaluation import Values
@@ -57,6 +58,7 @@ def estimates(
     serials: Sequence[int],
 ) -> list[Estimate]:
     """With one `stream`, the laws with these `serials` draw the same in every call."""
+    exprs = [tables_apart(expr) for expr in exprs]
     parts = _outermost(exprs)
     sampled = [part for part in parts if _is_sampled(part)]
     found = {id(part): _exact(part, values) for part in parts if not _is_sampled(part)}

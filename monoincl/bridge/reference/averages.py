@@ -10,6 +10,7 @@ from monoincl.bridge import trees
 from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
 from monoincl.bridge.reference.batches import Batch, Batcher
 from monoincl.bridge.reference.implicit import Tails
+from monoincl.bridge.reference.linearity import tables_apart
 from monoincl.bridge.trees import Expression
 from monoincl.graph.laws import Law, TableLaw
 from monoincl.numerics.matrices import Array
@@ -37,7 +38,7 @@ class Averager:
         return any(id(node) in self._estimates for node in trees.bottom_up([written]))
 
     def __call__(self, root: Expression) -> Expression:
-        return trees.rebuild(root, self._written_out)
+        return trees.rebuild(tables_apart(root), self._written_out)
 
     def _written_out(self, node: Expression, args: list[Expression]) -> Expression | None:
         if isinstance(node, OptimalValue) and not _random_leaves(args):

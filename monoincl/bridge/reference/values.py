@@ -149,13 +149,24 @@ def pull_back(node: Expression, args: list[Any], position: int, weights: Array) 
             gradient = np.reshape(jacobian @ flat, shape, order="F")
             if np.isfinite(gradient).all():
                 return gradient
+    return _by_differences(node, args, position, weights)
 
-    def weighted(moved: Array) -> float:
-        changed = [*args[:position], moved.reshape(shape), *args[position + 1 :]]
-        return float(np.sum(weights * numeric(node, changed), where=weights != 0))
 
-    start = args[position].ravel()
-    return approx_fprime(start, weighted, 3e-8 * (np.abs(start).max() or 1.0)).reshape(shape)
+def _by_differences(node: Expression, args: list[Array], position: int, weights: Array) -> Array:
+    """A batch has up to a million entries, so one evaluation for each is the last resort."""
+    start = args[position]
+    step = 3e-8 * (np.abs(start).max(where=np.isfinite(start), initial=0.0) or 1.0)
+
+    def weighted(moved: Array) -> Array:
+        changed = [*args[:position], moved.reshape(start.shape), *args[position + 1 :]]
+        return np.where(weights != 0, weights * numeric(node, changed), 0.0)
+
+    here = weighted(start)
+    if "Elementwise" in trees.kinds(node):
+        return np.reshape((weighted(start + step) - here) / step, start.shape)
+    if not np.isfinite(here.sum()):
+        return np.full(start.shape, np.nan)
+    return approx_fprime(start.ravel(), lambda x: weighted(x).sum(), step).reshape(start.shape)
 
 
 def _row_slopes(node: Expression, rows: Array) -> Array | None:
