@@ -15,6 +15,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="monoincl", description=__doc__)
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {metadata.version('monoincl')}"
+    )
     parser.add_argument("core", type=Path, help="the core file, such as storm.cor")
     for name in ("time", "stoch"):
         parser.add_argument(name, type=Path, nargs="?", help=f"the {name} file, if not beside it")
@@ -83,7 +87,8 @@ def _solve(instance: Instance, given: argparse.Namespace) -> Result:
         warnings.simplefilter("always", ConvergenceWarning)
         # Of what a verbose solve shows, only the bar is wanted, and that goes to the error stream.
         stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
-        result = instance.problem.solve(verbose=True, **options)
+        # A file or a pipe would keep every frame of it.
+        result = instance.problem.solve(verbose=sys.stderr.isatty(), **options)
     for warning in caught:
         advice = str(warning.message).replace(", or go on with `start=result`", "")
         advice = advice.replace("`time_limit`", "--time-limit").replace("`tol`", "--tol")

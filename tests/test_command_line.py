@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import pytest
 
@@ -16,7 +17,19 @@ def test_the_plan_is_printed_and_saved(tmp_path, capsys):
     assert report["value"] == pytest.approx(optimum(PLAIN), rel=1e-6)
     assert printed.out.split()[0] == "BUY"
     assert float(printed.out.split()[1]) == pytest.approx(report["plan"]["BUY"])
-    assert "regret" in printed.out and "100%" in printed.err
+    assert "regret" in printed.out and not printed.err
+
+
+def test_a_terminal_gets_a_progress_bar(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert main([str(written(tmp_path))]) == 0
+    assert "100%" in capsys.readouterr().err
+
+
+def test_the_version_needs_no_file(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert re.fullmatch(r"monoincl \d+\.\d+\S*\n", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("name", ["=1+1", "-A1", "@X", "007", "1E5", "MAR1"])
