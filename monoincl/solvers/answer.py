@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from monoincl.graph.smoothing import Band
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.equilibrium import Regularization
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,9 @@ class Answer:
     settled: bool = True
     element_errors: Array | None = None  # those that go with `errors`
     slope: Matrix | None = None  # the Jacobian of the sampled mean
+    # By slot of the sampled tape: the ramps around atoms, of whose mean the point is a root.
+    atom_bands: Mapping[int, Band] | None = None
+    selection: Regularization | None = None  # picks among a draw's several equilibria
 
 
 class Record(NamedTuple):

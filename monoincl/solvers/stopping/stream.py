@@ -43,6 +43,7 @@ class StreamJudge:
         answer = Answer(
             point, element, bound, model.value(), settled=self._has_enough, slope=self._slope[1]
         )
+        answer = replace(answer, atom_bands=model.buffer.bands_for_draws())
         self._noise, fitted = None, model.buffer.coupling / count
         if len(errors) < _FEWEST_REPLICATES or fitted > _MOST_FITTED:
             return answer
