@@ -203,6 +203,67 @@ def test_a_sampled_constraint_and_its_multiplier():
     assert result.derivative(limit, p) == pytest.approx(-4, rel=0.1)
 
 
+def stocked(law, shape=()):
+    """The demand is ``scale * law + shift``."""
+    x, penalty = cp.Variable(shape), parameter(np.full(shape, 9.0), nonneg=True)
+    shift, scale = parameter(0.0), parameter(1.0, nonneg=True)
+    return x, scale * law + shift, penalty, shift, scale
+
+
+COSTS = {
+    "kinks": lambda x, d, p: (E(cp.pos(x - d) + p * cp.pos(d - x)), 0.9),
+    "maximum": lambda x, d, p: (E(cp.max(cp.hstack([x - d, p * (d - x)]))), 0.9),
+    "nested": lambda x, d, p: (x + mi.cvar(p * cp.pos(d - x), 0.5), 1 - 0.5 / 9),
+}
+
+
+@pytest.mark.parametrize(
+    ("law", "cost"), [(st.binom(4, 0.5), "kinks"), *((st.poisson(20), cost) for cost in COSTS)]
+)
+def test_an_order_at_an_atom_moves_only_with_that_atom(law, cost):
+    x, demand, penalty, shift, scale = stocked(mi.Random(law))
+    objective, level = COSTS[cost](x, demand, penalty)
+    result = mi.minimize(objective).solve(seed=0)
+    found = [result.derivative(x, wrt) for wrt in (penalty, shift, scale)]
+    assert_allclose(found, [0, 1, law.ppf(level)], rtol=1e-3, atol=1e-3)
+
+
+def test_many_orders_at_atoms_stay_there():
+    """Of so many entries the solve has a slope too, but that one spans neighbouring atoms."""
+    x, demand, penalty, _, _ = stocked(mi.Random(st.binom(4, 0.5), shape=55), (55,))
+    cost = cp.sum(cp.pos(x - demand)) + penalty @ cp.pos(demand - x)
+    assert_allclose(mi.minimize(E(cost)).solve(seed=0).derivative(x, penalty), 0, atol=1e-3)
+
+
+def test_a_second_stage_at_an_atom():
+    x, demand, penalty, shift, _ = stocked(mi.Random(st.poisson(3)))
+    y = mi.Adaptive(2, nonneg=True)
+    result = mi.minimize(E(y[0] + penalty * y[1]), [y[0] - y[1] == x - demand]).solve(seed=0)
+    assert_allclose([result.derivative(x, wrt) for wrt in (penalty, shift)], [0, 1], atol=1e-2)
+
+
+def test_atoms_too_fine_to_tell_apart_give_their_trend_and_a_warning():
+    x, demand, penalty, _, _ = stocked(mi.Random(st.poisson(1e5)))
+    result = mi.minimize(COSTS["kinks"](x, demand, penalty)[0]).solve(seed=0)
+    with pytest.warns(UserWarning, match="trend"):
+        found = result.derivative(x, penalty)
+    assert found == pytest.approx(1e5**0.5 / st.norm.pdf(st.norm.ppf(0.9)) / 100, rel=0.05)
+
+
+def test_a_sampled_derivative_draws_once_for_all_entries():
+    drawn = []
+
+    def sampler(rng, count):
+        drawn.append(count)
+        return rng.uniform(1, 3, (count, 8))
+
+    x, cost = cp.Variable(8), parameter(np.arange(1.0, 9))
+    result = mi.minimize(E(mi.Random(sampler, nonneg=True) @ cp.square(x)) - cost @ x).solve(seed=0)
+    drawn.clear()
+    assert_allclose(result.derivative(x, cost), np.eye(8) / 4, atol=2e-3)
+    assert sum(drawn) <= 400_000
+
+
 def test_refusals():
     problem, p, (x, _) = lasso_weights()
     result = problem.solve()

@@ -6,8 +6,9 @@ is a force, to which the solution responds.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,9 +18,14 @@ from monoincl.compiler.compiled import Compiler
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array, Matrix
 from monoincl.problems.derivatives import outputs, smoothing
+from monoincl.problems.derivatives.common_draws import CommonDraws
+from monoincl.problems.derivatives.kinks import Kinks
 from monoincl.problems.derivatives.parameters import Varied
 from monoincl.program.program import Deterministic
+from monoincl.program.random_part import RandomPart
+from monoincl.solvers.answer import Answer
 from monoincl.solvers.backward.response import Response
+from monoincl.solvers.sampling.buffer import graph_has_jacobian
 from monoincl.solvers.stopping.residual import LocalScale
 
 # Of a parameter's size. The error of a one-sided difference is about this, or 1e-16 over it.
@@ -29,8 +35,11 @@ STEP = 1e-6
 _SINGULAR, _DAMPING = 1e9, 1e-7
 # Of each entry's size: how near a corner counts as on it, and how far a bound is pressed.
 _NEAR_A_CORNER, _PRESSED = 1e-5, 1e-2
-# Beyond these entries, the solve's own estimate of a sampled Jacobian spares a pass for each.
+# Beyond these entries, the solve's own estimate of a sampled Jacobian spares a pass for each,
+# and has seen enough draws for so many.
 _MOST_DIFFERENCED = 50
+# By result. A sampled Jacobian costs several passes over the draws, and serves every parameter.
+_JACOBIANS: WeakKeyDictionary[Any, Matrix] = WeakKeyDictionary()
 
 
 class NoLinearization(Exception):
@@ -49,7 +58,12 @@ class Linearization:
         point, element = outputs.carried_over(
             solved, self.assembly, result._point, result._best.element
         )
-        self._slope = self._sampled_jacobian(point, result._best.slope)
+        self.kinks = self._kinks(point, result._best)
+        self._slope = _JACOBIANS.get(result) if self.assembly is solved else None
+        if self._slope is None:
+            self._slope = self._sampled_jacobian(point, result._best)
+        if self.assembly is solved:
+            _JACOBIANS[result] = self._slope
         model = self._certain if self.random is None else _WithMean(self, point)
         local = LocalScale(model, point)
         if local.jacobian is None:
@@ -79,9 +93,12 @@ class Linearization:
     def change(self, direction: Array) -> Array:
         """The slopes of ``V`` at the point, of ``J`` at w, and of the multiplier, end to end."""
         step = STEP / np.abs(direction / self.varied.sizes).max()
-        change = (self._state(self._compiled_at(step * direction)) - self._base) / step
-        if self.random is not None:
-            change[: self.point.size] += self._sampled_change(direction)
+        moved = self._compiled_at(step * direction)
+        change = (self._state(moved) - self._base) / step
+        if (random := moved.program.random) is not None and self._moves_sampled_terms:
+            kinks = self.kinks
+            sampled = kinks.change(random) / step if kinks else self._sampled_change(direction)
+            change[: self.point.size] += sampled
         return change
 
     def move(self, change: Array) -> Array:
@@ -133,12 +150,52 @@ class Linearization:
         ends = (self._certain.T(argument + side * move, self._steps) for side in (1, -1))
         return np.abs(sum(ends) - 2 * self.point) > move / 4
 
-    def _sampled_jacobian(self, point: Array, known: Matrix | None) -> Matrix:
+    @cached_property
+    def draws(self) -> CommonDraws:
+        assert self.random is not None
+        return CommonDraws(self.random)
+
+    @cached_property
+    def _moves_sampled_terms(self) -> bool:
+        """Most parameters are costs and limits outside every expectation. One move of all entries
+        shows that, and spares a pass over the draws for each."""
+        sizes = self.varied.sizes
+        if sizes.size == 1 or self.kinks is None and self.random and self.random.kinked:
+            return True  # a small move may cross no kink
+        move = STEP * sizes * np.random.default_rng(0).uniform(1, 2, sizes.size)
+        moved = self._compiled_at(move).program.random
+        assert self.random is not None and moved is not None
+        if self.kinks is not None:
+            return bool(self.kinks.change(moved).any())
+        return bool(self.random.simulators) or not np.array_equal(
+            *(self.draws.mean(part, self.point) for part in (self.random, moved))
+        )
+
+    def _kinks(self, point: Array, answer: Answer) -> Kinks | None:
+        """None where the slopes must come from differences."""
+        if self.random is None or not graph_has_jacobian(self.random):
+            return None
+        kinks = Kinks(self.random, self.draws, point, answer.atom_bands or {})
+        certain = any(s.varies and s.kernel.jumps and not s.random for s in self.random.tape.stages)
+        if answer.atom_bands is None and (certain or kinks.spans_atoms):
+            raise smoothing.MeanJumps  # and this route does not say which jumps hold the point
+        return kinks
+
+    def _sampled_jacobian(self, point: Array, answer: Answer) -> Matrix:
         if (random := self.random) is None:
             return None
-        read = np.flatnonzero(random.inputs())
-        if read.size > _MOST_DIFFERENCED and known is not None and known.shape[0] == point.size:
+        read, known = np.flatnonzero(random.inputs()), answer.slope
+        is_large = read.size > _MOST_DIFFERENCED
+        # The solve's slope is that for error bars, which spans neighbouring atoms.
+        if (
+            is_large
+            and known is not None
+            and known.shape[0] == point.size
+            and not answer.atom_bands
+        ):
             return known
+        if self.kinks is not None:
+            return self.kinks.jacobian()
         sizes = np.abs(point) + _PRESSED * np.abs(point[read]).max(initial=0.0)
         lower, upper = self._certain.T.domain
 
@@ -152,7 +209,8 @@ class Linearization:
                 return random, there
 
             room = (upper[index] - lower[index]) / 2
-            return smoothing.slope(random, moved, sizes[index] or 1.0, room) if room else 0 * point
+            size = sizes[index] or 1.0
+            return smoothing.slope(random, self.draws, moved, size, room) if room else 0 * point
 
         columns = sp.csr_array(
             np.reshape([column(i) for i in read.tolist()], (read.size, point.size)).T
@@ -172,7 +230,7 @@ class Linearization:
             at = self._compiled_at(by * direction) if by else self.assembly
             return at.program.random, self.point
 
-        return smoothing.slope(self.random, moved, size, room or size)
+        return smoothing.slope(self.random, self.draws, moved, size, room or size)
 
 
 class _WithMean:
@@ -183,7 +241,7 @@ class _WithMean:
     def __init__(self, at: Linearization, point: Array) -> None:
         assert at.random is not None
         certain: Deterministic = at.assembly.program.certain
-        mean = smoothing.mean(at.random, point, smoothing.draws_for(at.random) // 10)
+        mean = at.draws.mean(at.random, point, at.draws.count // 10)
         self.size, self.is_dual, self.T = certain.size, certain.is_dual, certain.T
         self.evaluation_cost: Callable[[], float] = certain.evaluation_cost
         self.V: Callable[[Array], Array] = lambda x: certain.V(x) + mean + at._slope @ (x - point)
@@ -204,4 +262,12 @@ def _require_slopes(assembly: Assembly) -> None:
 
 def _form(assembly: Assembly) -> tuple[Any, ...]:
     blocks = [(block.name, block.size) for block in assembly.layout.starts]
-    return blocks, [dual.rows.tolist() for dual in assembly.duals], assembly.program.random is None
+    return blocks, [dual.rows.tolist() for dual in assembly.duals], _slots(assembly.program.random)
+
+
+def _slots(random: RandomPart | None) -> Any:
+    """Tapes that agree in these can share draws and bands."""
+    if random is None:
+        return None
+    stages = [(type(s.kernel), [w.offset.size for w in s.inputs]) for s in random.tape.stages]
+    return random.tape.laws, len(random.tape.leaves), stages

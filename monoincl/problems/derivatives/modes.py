@@ -18,6 +18,7 @@ from monoincl.problems.derivatives import outputs, parameters, shortcuts
 from monoincl.problems.derivatives.linearization import Linearization, NoLinearization
 from monoincl.problems.derivatives.outputs import Slopes
 from monoincl.problems.derivatives.resolving import by_solves
+from monoincl.problems.derivatives.smoothing import MeanJumps
 
 # Up to these entries, a compilation for each costs no more than the shortcuts do.
 _FEW_ENTRIES = 4
@@ -42,6 +43,8 @@ def derivative(result: Any, of: Any, wrt: Any) -> Any:
         varied = parameters.Varied(wrt)
         try:
             found = _by_linearization(result, of, varied)
+        except MeanJumps:
+            found = by_solves(result, given, int(np.prod(shape)), varied, stepwise=True)
         except (NoLinearization, NoReference, mx.TooDense):
             found = by_solves(result, given, int(np.prod(shape)), varied)
     return (np.reshape(found, shape + wrt.shape) + 0.0)[()]
@@ -85,8 +88,10 @@ def _through_the_solution(
     linear: Linearization, slopes: Slopes, probe: shortcuts.Probe, result: Any
 ) -> Array:
     count, entries = slopes.parameter.shape
-    if entries > _FEW_ENTRIES and linear.random is None:
-        few = count <= _FEW_OUTPUTS
+    # Wide differences of a sampled mean are not linear in the direction, as the shortcuts need.
+    exact = linear.random is None
+    if entries > _FEW_ENTRIES and (exact or linear.kinks is not None):
+        few = exact and count <= _FEW_OUTPUTS
         if few and (found := _by_lagrangian(linear, slopes, probe, result)) is not None:
             return found
         if (changes := shortcuts.separable_changes(linear, probe)) is not None:
@@ -95,7 +100,7 @@ def _through_the_solution(
             return _forward(
                 linear, slopes, (changes[:, [k]].toarray()[:, 0] for k in range(entries))
             )
-        some = not few and count < entries
+        some = exact and not few and count < entries
         if some and (found := _by_lagrangian(linear, slopes, probe, result)) is not None:
             return found
     signs = np.sign(linear.varied.sizes)
@@ -143,6 +148,11 @@ def _warn_of_corners(linear: Linearization, slopes: Slopes, probe: shortcuts.Pro
         warn(
             "The solution has a corner here: a constraint or a kink holds with no force. This is "
             "the derivative on the side where whatever holds exactly goes on holding."
+        )
+    if linear.kinks is not None and linear.kinks.spans_atoms:
+        warn(
+            "A discrete law moves the solution in small steps here. This is the slope of their "
+            "trend, as if the law had a density."
         )
     if linear.singular:
         whole = np.abs(linear.slack / linear.units).max() * (abs(slopes.point) @ linear.units)

@@ -18,8 +18,11 @@ _TOL, _MOST_ITERATIONS = 1e-9, 2000
 _CORNER = 0.1
 
 
-def by_solves(result: Any, of: Any, size: int, varied: Varied) -> Array:
-    """`of` is as the user gave it, since each solve has its own adaptive variables to read."""
+def by_solves(result: Any, of: Any, size: int, varied: Varied, *, stepwise: bool = False) -> Array:
+    """`of` is as the user gave it, since each solve has its own adaptive variables to read.
+
+    `stepwise` says that a discrete law may make the solution jump.
+    """
     from monoincl.problems.inclusion import Inclusion  # which imports the result that asks
 
     model = result._compiled._model
@@ -49,9 +52,9 @@ def by_solves(result: Any, of: Any, size: int, varied: Varied) -> Array:
         ahead = (output(move) - here) / width
         may_go_back = not signed or abs(varied.value[index]) > abs(width)
         behind = (here - output(-move)) / width if may_go_back else ahead
-        noise = 1e3 * _TOL * np.abs(here).max() / abs(width)
+        noise = (1e3 * _TOL if exact else result.tol) * np.abs(here).max() / abs(width)
         apart = not np.abs(ahead - behind).max() <= _CORNER * np.abs(ahead).max() + noise
-        cornered |= exact and apart
+        cornered |= (exact or stepwise) and apart
         one_side = np.where(np.isnan(ahead), behind, ahead)
         columns.append(one_side if exact and apart else (ahead + behind) / 2)
     if np.isnan(columns).any():
@@ -59,7 +62,12 @@ def by_solves(result: Any, of: Any, size: int, varied: Varied) -> Array:
             f"The model was not solved near this value of `{varied.leaf.name()}`, so there is no "
             "derivative to be had. Check that it keeps a solution as that value moves."
         )
-    if cornered:
+    if cornered and not exact:
+        warn(
+            f"A discrete law makes the solution jump or turn within {_SAMPLED_WIDTH:.0%} of "
+            f"`{varied.leaf.name()}`. This is its mean slope over that range."
+        )
+    elif cornered:
         side = "falls" if varied.leaf.is_nonpos() else "rises"
         warn(
             f"The solution has a corner here. This is the derivative as `{varied.leaf.name()}` "
