@@ -31,6 +31,20 @@ def test_a_rare_row_counts_beside_a_sampled_law(integrand):
     assert problem.assess({x: 0.5}, seed=0).value == pytest.approx(0.75, abs=1e-3)
 
 
+def test_a_rare_row_counts_beside_a_player_who_adapts():
+    x, rare = cp.Variable(bounds=[0, 1]), mi.empirical([0.0, 1], weights=[1 - RARE, RARE])
+    y, usual = mi.Adaptive(), mi.Random(st.uniform(0.9, 0.2))
+
+    def game(price):
+        leader = mi.Player(x, E(x**2 - x * y + price * (1 - x)) + x)
+        return mi.game([leader, mi.Player(y, E(cp.square(y - usual)))])
+
+    right, wrong = game(1.0).solve(seed=0), game(0.0).solve(seed=0)
+    assert right[x] == pytest.approx(0.5, abs=1e-2)
+    assert mi.verify(game(rare / RARE), right, samples=400).ok
+    assert not mi.verify(game(rare / RARE), wrong, samples=400).ok
+
+
 def test_an_overflow_ends_the_check(monkeypatch):
     monkeypatch.delattr(values, "approx_fprime")  # an evaluation for each draw takes hours
     x = cp.Variable()

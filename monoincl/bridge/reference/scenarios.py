@@ -8,10 +8,13 @@ import numpy as np
 
 from monoincl.bridge import adaptive, trees
 from monoincl.bridge.extensions import Adaptive, Expectation, RandomLeaf, TailMean
+from monoincl.bridge.reference.averages import Averager
 from monoincl.bridge.reference.batches import Batch, Batcher
 from monoincl.bridge.reference.implicit import Tails
+from monoincl.bridge.reference.linearity import tables_apart
 from monoincl.bridge.reference.values import NoReference
 from monoincl.bridge.trees import Expression, Label
+from monoincl.graph.laws import TableLaw
 from monoincl.numerics.matrices import Array
 
 
@@ -48,12 +51,18 @@ class Scenarios:
             leaves = [n for n in trees.bottom_up(args) if isinstance(n, RandomLeaf | Adaptive)]
             if not leaves or not all(id(leaf) in self._leaves for leaf in leaves):
                 return None
+            if all(isinstance(n, RandomLeaf) and isinstance(n.draw.law, TableLaw) for n in leaves):
+                # Nothing adapts here, so every row counts, also one that these draws miss.
+                summed = Averager(1, np.random.default_rng(0))
+                written = summed(Expectation(args[0]) if self._neutral else node.copy(args))
+                if not summed.sampled:
+                    return written
             rows = cp.reshape(self._flat(args[0]), (self.weights.size, node.size), order="C")
             is_mean = self._neutral or isinstance(node, Expectation)
             mean = self.weights @ rows if is_mean else Tails(rows, self.weights, node.level)
             return cp.reshape(mean, node.shape, order="C")
 
-        return trees.rebuild(root, rule)
+        return trees.rebuild(tables_apart(root), rule)
 
     def each(self, root: Expression) -> Expression:
         """Its entries in every draw, flat."""

@@ -58,7 +58,7 @@ class Linearization:
         point, element = outputs.carried_over(
             solved, self.assembly, result._point, result._best.element
         )
-        self.kinks = self._kinks(point, result._best)
+        self.kinks = self._kinks(point, result._best, solved)
         self._slope = _JACOBIANS.get(result) if self.assembly is solved else None
         if self._slope is None:
             self._slope = self._sampled_jacobian(point, result._best)
@@ -160,24 +160,27 @@ class Linearization:
         """Most parameters are costs and limits outside every expectation. One move of all entries
         shows that, and spares a pass over the draws for each."""
         sizes = self.varied.sizes
-        if sizes.size == 1 or self.kinks is None and self.random and self.random.kinked:
-            return True  # a small move may cross no kink
+        assert self.random is not None
+        # Without bands, a small move may cross no kink.
+        hides_kinks = self.kinks is None and (self.random.kinked or self.random.simulators)
+        if sizes.size == 1 or hides_kinks:
+            return True
         move = STEP * sizes * np.random.default_rng(0).uniform(1, 2, sizes.size)
         moved = self._compiled_at(move).program.random
-        assert self.random is not None and moved is not None
+        assert moved is not None
         if self.kinks is not None:
             return bool(self.kinks.change(moved).any())
-        return bool(self.random.simulators) or not np.array_equal(
-            *(self.draws.mean(part, self.point) for part in (self.random, moved))
-        )
+        before, after = (self.draws.mean(part, self.point) for part in (self.random, moved))
+        return not np.array_equal(before, after)
 
-    def _kinks(self, point: Array, answer: Answer) -> Kinks | None:
+    def _kinks(self, point: Array, answer: Answer, solved: Assembly) -> Kinks | None:
         """None where the slopes must come from differences."""
         if self.random is None or not graph_has_jacobian(self.random):
             return None
-        kinks = Kinks(self.random, self.draws, point, answer.atom_bands or {})
+        bands = answer.atom_bands if _slots(solved.program.random) == _slots(self.random) else None
+        kinks = Kinks(self.random, self.draws, point, bands or {})
         certain = any(s.varies and s.kernel.jumps and not s.random for s in self.random.tape.stages)
-        if answer.atom_bands is None and (certain or kinks.spans_atoms):
+        if bands is None and (certain or kinks.spans_atoms):
             raise smoothing.MeanJumps  # and this route does not say which jumps hold the point
         return kinks
 
