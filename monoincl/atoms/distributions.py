@@ -5,6 +5,7 @@ import re
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from monoincl.errors import ModelError
@@ -19,12 +20,25 @@ def is_distribution(source: Any) -> bool:
     return any(hasattr(source, method) for method in ("rvs", "icdf", "integrate_kde"))
 
 
+def is_scipy_method(source: Any) -> bool:
+    """Such as `rvs`, which takes any arguments but is no sampler ``(rng, n)``."""
+    owner, module = getattr(source, "__self__", None), getattr(source, "__module__", None)
+    return is_distribution(owner) and str(module).startswith("scipy.")
+
+
 class Distribution(Invertible):
     """`least` and `most` bound every entry of a draw, as far as the support shows."""
 
     def __init__(self, source: Any, shape: Shape | None, name: str | None) -> None:
         self.source, self.name = source, name or f"Random({_family(source)})"
         self.univariate = hasattr(source, "support")
+        given = [*getattr(source, "args", ()), *getattr(source, "kwds", {}).values()]
+        if any(isinstance(parameter, cp.Expression) for parameter in given):
+            raise ModelError(
+                f"The distribution of `{self.name}` has a CVXPY expression as a parameter, and "
+                "SciPy takes only numbers. Shift and scale a fixed distribution instead, as in "
+                "`mean + spread * mi.Random(st.norm())`."
+            )
         try:
             self.own_shape, self.least, self.most = self._survey()
         except TypeError:

@@ -48,7 +48,7 @@ class ExpressionField(Piece):
     value: Expression
 
     def terms(self, lowering: Lowering) -> list[Term]:
-        value = lowering.certain(self.value) * self.weight
+        value = lowering.certain(self.value, target=self.target) * self.weight
         return [Field(lowering(self.target), value, Label(self.value))]
 
 

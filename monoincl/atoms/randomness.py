@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from monoincl.atoms.distributions import Distribution, Shape, is_distribution
+from monoincl.atoms.distributions import Distribution, Shape, is_distribution, is_scipy_method
 from monoincl.atoms.samplers import Sampler, shapes_of, zeros_of
 from monoincl.bridge.extensions import RandomLeaf
 from monoincl.errors import ModelError, check_function, checked_flag
@@ -37,6 +37,11 @@ class Random(RandomLeaf):
         if is_distribution(source):
             source = Distribution(source, wanted, name)
             name, sign = source.name, _sign(source.least, source.most)
+        elif is_scipy_method(source):
+            raise ModelError(
+                f"`source` is a distribution's method `{source.__name__}`. Give the distribution "
+                "itself, as in mi.Random(st.norm(0, 1))."
+            )
         elif callable(source):
             check_function("source", source, "rng", "n")
             name = name or _name_of(source)

@@ -81,11 +81,12 @@ class Lowering:
             self._done[id(node)] = Operand(node, value, height)
         return self._done[id(expr)]
 
-    def certain(self, expr: Expression, within: Any = None) -> Affine:
-        """As a call, for an expression that must not be random. `within` is its constraint."""
+    def certain(self, expr: Expression, within: Any = None, *, target: Any = None) -> Affine:
+        """As a call, for an expression that must not be random. `within` is its constraint, and
+        `target` the variable whose field it is."""
         lowered = self(expr)
         if lowered.laws and id(expr if within is None else within) not in self.draw_by_draw:
-            raise self._stray_draw(expr, within)
+            raise self._stray_draw(expr, within, target)
         return lowered
 
     def require_convex(self, constraint: Any, own: Entries | None) -> None:
@@ -99,16 +100,24 @@ class Lowering:
         plain = nodes and not any(arg.averaged for node in nodes for arg in node.args)
         curvature.require_convex_constraint(constraint, is_given if plain else None)
 
-    def _stray_draw(self, expr: Expression, within: Any) -> ModelError:
+    def _stray_draw(self, expr: Expression, within: Any, target: Any) -> ModelError:
         parent, node = expr if within is None else within, expr
         while not isinstance(node, RandomLeaf | Adaptive):
             random = (c for c in trees.children(node) if not self._done[id(c)].is_constant)
             parent = parent if node is expr or type(node).__name__ in _UNTELLING else node
             node = next(child for child in random if self(child).laws)
         what = "adaptive" if isinstance(node, Adaptive) else "random"
+        otherwise = ""
+        if target is not None:
+            otherwise = f" If `{Label(target)}` has a value for each draw, make it an mi.Adaptive."
+        elif type(within).__name__ == "Inequality":
+            otherwise = (
+                " For a limit that should hold in nearly all draws, write "
+                "mi.cvar(excess, 0.95) <= 0."
+            )
         return ModelError(
             f"`{node.name()}` is {what} and stands outside an expectation, in `{Label(parent)}`. "
-            "Wrap the term in mi.expectation(...)."
+            f"Wrap the term in mi.expectation(...).{otherwise}"
         )
 
     def _lower(self, node: Expression, args: list[Operand]) -> Any:

@@ -16,14 +16,18 @@ from monoincl.program.second_stage import SecondStageReading
 
 
 class _Reading(OptimalValue):
-    """The atom's inputs are those of the second stage, and `entries` is its shape."""
+    """The atom's inputs are those of the second stage, `entries` is its shape, and `subject` what
+    messages call it."""
 
     def __init__(self, *args: Any) -> None:
-        *inputs, self.entries, make_kernel = args
+        *inputs, self.entries, self.subject, make_kernel = args
         super().__init__(*inputs, None, [], make_kernel)
 
     def get_data(self) -> list[Any]:
-        return [self.entries, self.make_kernel]
+        return [self.entries, self.subject, self.make_kernel]
+
+    def name(self) -> str:
+        return str(self.subject)
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self.entries
@@ -68,7 +72,9 @@ def _read(subject: Any, kind: str, choices: list[list[OptimalValue]]) -> Express
     (stage,) = stages
     reading = parametric.readings(stage.problem, stage.slots)[subject.id]
     shape = subject.shape if subject.size == reading.shape[0] else reading.shape[:1]
-    return _Reading(*stage.args, shape, partial(_kernel, stage.make_kernel, reading))
+    return _Reading(
+        *stage.args, shape, Label(subject), partial(_kernel, stage.make_kernel, reading)
+    )
 
 
 def _kernel(make_stage: Callable[[], Any], reading: Matrix) -> Kernel:

@@ -43,7 +43,7 @@ def _spelled(node: Any, levels: int) -> _Text:
     kind = type(node).__name__
     if isinstance(node, cp.Constant):
         return _constant(node)
-    if isinstance(node, cp.Variable | cp.Parameter):
+    if isinstance(node, cp.Variable | cp.Parameter) or kind == "_Reading":
         return _Text(node.name())
     if kind in _UNSEEN or kind == "reshape" and node.size == 1:
         return _spelled(node.args[0], levels)

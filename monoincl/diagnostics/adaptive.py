@@ -7,18 +7,21 @@ import cvxpy as cp
 
 from monoincl.bridge import trees
 from monoincl.bridge.readings import _Reading
-from monoincl.bridge.trees import Expression
+from monoincl.bridge.trees import Expression, Label
 from monoincl.compiler.adaptive.reduction import Solution
 from monoincl.compiler.compiled import CompiledProgram
-from monoincl.numerics.matrices import Array
+from monoincl.graph.nodes import Kernel
+from monoincl.program.equilibrium import Outcome
+from monoincl.solvers.answer import Answer
 
 
 class Choices:
-    """What is chosen in each draw, given a point of the program and its element of ``T``."""
+    """What is chosen in each draw, given an answer for the first stage."""
 
-    def __init__(self, compiled: CompiledProgram, point: Array, element: Array) -> None:
+    def __init__(self, compiled: CompiledProgram, answer: Answer) -> None:
         self._compiled, self._model = compiled, compiled._model
-        self._point, self._element = point, element
+        self._point, self._element = answer.point, answer.element
+        self._selection = answer.selection
 
     def within(self, key: Any) -> Any:
         """An expression, or a variable's name, with each adaptive variable's value in its place."""
@@ -29,7 +32,7 @@ class Choices:
             return key
         known, lowered = {variable.id for variable in adaptive}, self._compiled._lowering
         read = [variable for variable in trees.variables([key]) if variable.id in known]
-        return trees.substitute(key, {id(v): self._read(lowered(v), v.shape) for v in read})
+        return trees.substitute(key, {id(v): self._read(lowered(v), v) for v in read})
 
     def multiplier(self, constraint: Any) -> Expression | None:
         """None unless the constraint holds an adaptive variable, and applies draw by draw."""
@@ -38,14 +41,17 @@ class Choices:
         kind = type(constraint).__name__
         if kind not in ("Equality", "Zero", "Inequality", "NonPos", "NonNeg"):
             return None
-        found = self._read(constraint.id, constraint.expr.shape)
+        found = self._read(constraint.id, constraint.expr)
         return -found if kind == "NonNeg" else found
 
-    def _read(self, subject: Any, shape: tuple[int, ...]) -> Expression:
+    def _read(self, subject: Any, like: Expression) -> Expression:
+        return _Reading(*self._model.drawn, like.shape, Label(like), partial(self._kernel, subject))
+
+    def _kernel(self, subject: Any) -> Kernel:
         reduction = self._compiled._assembly.reduction
         assert reduction is not None
-        kernel = partial(reduction.reader, self._solution, subject)
-        return _Reading(*self._model.drawn, shape, kernel)
+        kernel = reduction.reader(self._solution, subject)
+        return kernel.regularized(self._selection) if isinstance(kernel, Outcome) else kernel
 
     @cached_property
     def _solution(self) -> Solution:

@@ -6,6 +6,7 @@ import numpy as np
 
 from monoincl.solvers import settings
 from monoincl.solvers.driver import Run
+from monoincl.solvers.stopping.support import UNSUPPORTED
 from monoincl.solvers.stopping.verdict import allowed_regret
 
 _ADVICE = {
@@ -27,7 +28,7 @@ _ITERATIONS_TO_JUDGE, _FARTHER = 500, 1e6
 def shortfall(status: str, run: Run) -> str:
     residual = f"{run.best.residual:.2g}" if run.best.residual < math.inf else "not measured"
     figures = "" if status == "no_solution" else f" (residual {residual}, tol {run.tol:g})"
-    advice = _ADVICE[status]
+    advice = "" if run.evidence == UNSUPPORTED else _ADVICE[status]
     if status.endswith("_limit") and _has_stalled(run) and _is_pushed_on(run):
         advice = f"{_STALLED} If both hold, {advice[0].lower()}{advice[1:]}"
     reason = run.evidence or (_what_is_missing(run) if status.endswith("_limit") else "")

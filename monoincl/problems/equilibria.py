@@ -50,6 +50,12 @@ def game(
     pieces = [piece for player in players for piece in player._pieces()]
     if not isinstance(clearing, Mapping | None):
         raise ModelError("Give `clearing` as a dict {price: excess_supply}.")
+    for balance in (clearing or {}).values():
+        if isinstance(balance, cp.Constraint):
+            raise ModelError(
+                f"`{Label(balance)}` is a constraint. Give `clearing` the excess supply itself, as "
+                "in {price: supply - demand}."
+            )
     markets = _fields(clearing) if clearing else []
     model = Model("game", [*pieces, Region(flatten(shared)), *markets])
     owners = [player.variables for player in players]

@@ -17,7 +17,7 @@ from monoincl.diagnostics.adaptive import Choices
 from monoincl.diagnostics.evaluation import Values
 from monoincl.errors import ModelError, checked_number
 from monoincl.numerics.matrices import Array
-from monoincl.problems import derivatives, tables
+from monoincl.problems import derivatives, kinks, tables
 from monoincl.solvers.answer import Answer, Legs, Record
 from monoincl.solvers.driver import Run, checked_seed
 
@@ -43,7 +43,7 @@ class Result:
         self._variables, self._point = compiled._model.variables, run.best.point
         self._nodes = compiled._model.nodes
         self._sense = compiled._model.sense * (compiled._model.kind == "program")
-        self._choices = Choices(compiled, run.best.point, run.best.element)
+        self._choices = Choices(compiled, run.best)
         self._serials = evaluation.serials(self._nodes)
         self._duals: dict[int, Any] = {}
         self.status, self.tol, self.evidence = status, run.tol, run.evidence
@@ -252,8 +252,12 @@ class Result:
         With one seed, these are the draws that `evaluate` sees.
         """
         found = None if self._choices is None else self._choices.multiplier(constraint)
-        found = evaluation.multiplier(constraint, self._nodes) if found is None else found
-        return self.evaluate(found, n, seed=seed)
+        if found is not None:
+            return self.evaluate(found, n, seed=seed)
+        found = evaluation.multiplier(constraint, self._nodes)
+        drawn = self.evaluate(found, n, seed=seed)
+        kinks.warn_of_a_jump(constraint, found, self._values, len(drawn))
+        return drawn
 
     def plot(self, ax: Any = None, against: str | None = None) -> Any:
         """The residual, and the value with its regret, against "iteration", "samples" or "seconds".

@@ -1,8 +1,8 @@
 """One draw's equilibrium, for a batch of draws, as a kernel of the first stage and the draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,10 +24,19 @@ _LAST_STEP = 1e-7
 _NEWTON_STEPS, _HALVINGS = 100, 8
 _ROUNDING = 1e-13
 _SLIGHT = 1e-8  # of an entry's unit: as good as zero
+_SIZING_PASSES, _MINOR = 3, 0.1
+_DIP = 1e-6  # of the largest slope: a negative eigenvalue that is no rounding
 _FAILURES = {
     complementarity.UNBOUNDED: "does not exist",
     complementarity.STALLED: "was not found",
 }
+
+
+class Regularization(NamedTuple):
+    """Tikhonov's term ``weight z / units²``, which gives every draw a single equilibrium."""
+
+    weight: float
+    units: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +52,7 @@ class Equilibrium:
     is_dual: Array
     is_affine: bool  # in z
     names: list[tuple[str, int]]  # the pieces of θ, with their sizes
+    regularization: Regularization | None = None
 
     @property
     def size(self) -> int:
@@ -81,7 +91,13 @@ class Equilibrium:
     @cached_property
     def _linear(self) -> Array:
         link = self.rows.output.links.get(0)
-        return mx.dense(link.matrix[:, self._z]) if link else np.zeros((self.size, self.size))
+        linear = mx.dense(link.matrix[:, self._z]) if link else np.zeros((self.size, self.size))
+        return linear + np.diag(self._shrinkage)
+
+    @cached_property
+    def _shrinkage(self) -> Array:
+        weight, units = self.regularization or (0.0, np.ones(self.size))
+        return weight / units**2
 
     @cached_property
     def _blocks(self) -> list[Array]:
@@ -106,6 +122,53 @@ class Equilibrium:
         for first in range(0, len(vectors), chunk):
             self._solve(vectors[first : first + chunk])
         return vectors
+
+    def natural_units(self, thetas: Array) -> Array:
+        """The root of each entry's size over that of its row's terms, at these draws' equilibria.
+
+        A regularization in them changes every row by about the same share.
+        """
+        vectors = self.solved(thetas)
+        z, values = vectors[:, self._z], self._values(vectors)
+        slopes = self._slopes(vectors, values, np.ones(self.size))
+        offsets = np.abs(values - (slopes @ z[:, :, None])[:, :, 0]).mean(axis=0)
+        links = np.abs(slopes - np.diag(self._shrinkage)).mean(axis=0)
+        sizes = np.abs(z).mean(axis=0)
+        for _ in range(_SIZING_PASSES):
+            # An entry that is small or zero gets the size at which it would first sway a row.
+            rows = (offsets + links @ sizes)[:, None]
+            sways = np.where((links > 0) & (rows > 0), rows / (links + 1e-300), np.inf).min(axis=0)
+            sizes = np.where(sizes < _MINOR * sways, mx.finite_part(sways), sizes)
+        rows = offsets + links @ sizes
+        return np.sqrt(np.where(sizes * rows > 0, sizes / (rows + 1e-300), 1.0))
+
+    def bends_down(self, theta: Array) -> bool:
+        """Whether an affine draw's Jacobian shows that it is not monotone.
+
+        Multipliers are left out, since a constraint on a rival's choice has no skew counterpart.
+        """
+        moving = ~self.is_dual & (self.bounds[0] < self.bounds[1])
+        if not self.is_affine or not moving.any():
+            return False
+        scaled = self._scaled_slopes(theta)[np.ix_(moving, moving)]
+        return bool(np.linalg.eigvalsh(scaled + scaled.T)[0] < -_DIP * np.abs(scaled).max())
+
+    def is_singular(self, theta: Array) -> bool:
+        """Whether some entries of an affine draw can move together with no effect on any row, as a
+        price and the rents on capacity can under a fixed demand."""
+        return self.is_affine and np.linalg.matrix_rank(self._scaled_slopes(theta)) < self.size
+
+    def _scaled_slopes(self, theta: Array) -> Array:
+        vector = np.insert(theta, self.start, np.clip(0.0, *self.bounds))[None]
+        slopes = mx.finite_part(self._slopes(vector, self._values(vector), np.ones(self.size)))
+        units = self._balanced(slopes)[1]
+        return slopes[0] * np.outer(units, units)
+
+    def batch_units(self, thetas: Array) -> Array:
+        """Those in which this batch of affine draws takes its equilibria of least norm."""
+        vectors = np.insert(thetas, [self.start] * self.size, 0.0, axis=1)
+        values = self._values(vectors)
+        return self._units(self._slopes(vectors, values, np.ones(self.size)), values)
 
     def _solve(self, vectors: Array) -> None:
         """Josephy's Newton method, in place. An affine problem needs one step."""
@@ -133,7 +196,8 @@ class Equilibrium:
         self._require(np.zeros(left.size, dtype=bool), complementarity.STALLED, vectors[left])
 
     def _values(self, vectors: Array) -> Array:
-        return np.broadcast_to(self.rows(vectors), (len(vectors), self.size))
+        values = np.broadcast_to(self.rows(vectors), (len(vectors), self.size))
+        return values + self._shrinkage * vectors[:, self._z] if self.regularization else values
 
     def _slopes(self, vectors: Array, values: Array, units: Array) -> Array:
         """One Jacobian for each draw, or a single one for all."""
@@ -165,6 +229,9 @@ class Equilibrium:
 
     def _units(self, slopes: Array, offsets: Array) -> Array:
         """In which the matrix and the offsets are about one."""
+        if self.regularization:
+            # Units that went by the batch would make a draw's choice depend on the other draws.
+            return self.regularization.units
         sizes, units = self._balanced(slopes) if self._curved.size else self._constant_units
         forces, hints = (
             np.abs(offsets).mean(axis=0),
@@ -244,6 +311,9 @@ class Outcome(Kernel):
     @property
     def jumps(self) -> bool:  # type: ignore[override]
         return self.stage.is_linear_program and self._moving.size > 0
+
+    def regularized(self, regularization: Regularization | None) -> "Outcome":
+        return replace(self, stage=replace(self.stage, regularization=regularization))
 
     @cached_property
     def _moving(self) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from monoincl.graph.smoothing import Band
 from monoincl.numerics.matrices import Array, Matrix
+from monoincl.program.equilibrium import Regularization
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Answer:
     slope: Matrix | None = None  # the Jacobian of the sampled mean
     # By slot of the sampled tape: the ramps around atoms, of whose mean the point is a root.
     atom_bands: Mapping[int, Band] | None = None
+    selection: Regularization | None = None  # picks among a draw's several equilibria
 
 
 class Record(NamedTuple):

@@ -184,3 +184,25 @@ def test_mistakes_are_named():
     with pytest.raises(mi.ModelError, match="needs a cone"):
         z = mi.Adaptive(2)
         mi.variational_inequality({z: z - a}, [cp.norm(z) <= 1]).solve()
+
+
+def test_messages_point_to_what_was_meant():
+    a, x = mi.Random(st.uniform(1, 1), name="a"), cp.Variable(nonneg=True)
+    y, price = mi.Adaptive(name="y"), cp.Variable(name="price")
+    firm = mi.Player(y, mi.expectation(y**2 - price * y))
+    with pytest.raises(mi.ModelError, match=r"If `price` has a value for each draw.*mi\.Adaptive"):
+        mi.game([firm], clearing={price: y - a}).solve()
+    with pytest.raises(mi.ModelError, match="price: supply - demand"):
+        mi.game([firm], clearing={price: y == a})
+    with pytest.raises(mi.ModelError, match=r"mi\.expectation.*mi\.cvar"):
+        mi.minimize(x, [x >= a]).solve()
+    with pytest.raises(mi.ModelError, match=r"mean \+ spread \* mi\.Random"):
+        mi.Random(st.norm(cp.Parameter(value=1.0), 1))
+    with pytest.raises(mi.ModelError, match="Give the distribution itself"):
+        mi.Random(st.norm().rvs)
+    cost = x + mi.expectation((y - a) ** 2)
+    for problem in (mi.minimize(cost, [y <= x]), mi.game([mi.Player([x, y], cost, [y <= x])])):
+        result = solved(problem)
+        for read in (result.__getitem__, result.stderr):
+            with pytest.raises(mi.ModelError, match=r"^`y` needs draws"):
+                read(y)
