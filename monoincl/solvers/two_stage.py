@@ -28,7 +28,8 @@ _NOT_MONOTONE = (
 def solve(run: Run, pieces: Auto) -> str:
     if (equilibria := DrawEquilibria.of(run.program)) is None:
         status = auto.solve(run, pieces)
-        _keep_the_tables_choice(run)
+        if status == "solved":
+            _keep_the_tables_choice(run)
         return status
     run.method = pieces
     stage, start = equilibria.outcome.stage, np.clip(run.start, *run.program.certain.T.domain)

@@ -94,3 +94,15 @@ def test_a_flipped_market_is_not_monotone():
     game = mi.game([firm], clearing={price: mi.Random(st.uniform(60, 100)) - price - y})
     with pytest.warns(mi.MonotonicityWarning, match="supply less demand"):
         game.solve(seed=0, tol=2e-3)
+
+
+@pytest.mark.parametrize("sampled", [True, False])
+def test_a_cautious_firms_rents_pay_with_the_weights_of_its_risk_measure(sampled):
+    cost = fuel() if sampled else mi.empirical([10.0, 15.0, 25.0, 30.0])
+    x, y, price = cp.Variable(nonneg=True), mi.Adaptive(nonneg=True), mi.Adaptive(bounds=[0, 300])
+    loss, limit = (cost - price) * y, y <= x
+    firm = mi.Player([x, y], 10 * x + mi.expectation(loss) / 2 + mi.cvar(loss, 0.5) / 2, [limit])
+    result = mi.game([firm], clearing={price: y - 50}).solve(seed=0, tol=2e-3 if sampled else None)
+    rents = np.sort(result.multipliers(limit, 10_000, seed=1))
+    assert result.status == "solved" and result[x] == pytest.approx(50, rel=1e-5)
+    assert (rents.mean() + rents[:5000].mean()) / 2 == pytest.approx(10, rel=3e-2)

@@ -31,6 +31,12 @@ class DrawEquilibria:
                 return cls(program, slot, stage.kernel)
         return None
 
+    def deciding(self) -> Array:
+        """A mask of the entries that move the equilibria. A CVaR's threshold is seldom one."""
+        (stage,) = (stage for slot, stage in self._tape.active_stages() if slot == self._slot)
+        read = np.flatnonzero(self.outcome.stage.rows.inputs()[: self.outcome.stage.start])
+        return stage.inputs[0].links[0].absolute[read].sum(axis=0) > 0
+
     def kernels(self, regularization: Regularization | None) -> dict[int, Any]:
         bands = self._bands if regularization else {}
         return {self._slot: self.outcome.regularized(regularization).value, **bands}

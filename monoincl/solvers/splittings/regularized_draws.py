@@ -68,6 +68,7 @@ class RegularizedDraws(Splitting):
         self._w = np.clip(np.append(start, 0 * shape.offset), self._lower, self._upper)
         self.start = self._w[: self._size]
         self._read = np.append(equilibria.random.inputs(), np.zeros(shape.offset.size, bool))
+        self._deciding = np.append(equilibria.deciding(), np.zeros(shape.offset.size, bool))
         self._sampler = Sampler(run, stratify=run.method.stratify)
         self._parts = self._sampler.packed(self._sampler.kept(_FIRST_DRAWS))
         self._few = rows_of(
@@ -187,7 +188,7 @@ class RegularizedDraws(Splitting):
     def _stays_on_ramps(self) -> bool:
         """Whether the new draws move the solution by much less than a ramp's width."""
         (move,) = self._moves(self._smooth_slopes, self._value[None], _LEAST_DAMPING)
-        return bool((np.abs(move) <= _STILL * self._weight * self._reach)[self._read].all())
+        return bool((np.abs(move) <= _STILL * self._weight * self._reach)[self._deciding].all())
 
     # --- The model at one level
 
@@ -223,7 +224,8 @@ class RegularizedDraws(Splitting):
         slopes[:size, :size] = mx.dense(mx.finite_part(self._certain.jacobian(point)))
         slopes[:size, size:], slopes[size:, :size] = self._links.T, -self._links
         for entry in np.flatnonzero(self._read):
-            moved, width = self._w.copy(), _WIDTH * self._weight * self._reach[entry]
+            ramp = self._weight if self._deciding[entry] else _FALL**-_SMOOTH_LEVEL
+            moved, width = self._w.copy(), _WIDTH * ramp * self._reach[entry]
             moved[entry] += width if moved[entry] + width <= self._upper[entry] else -width
             change = (self._values(moved)[0] - self._value) / (moved[entry] - self._w[entry])
             slopes[:, entry] = change
@@ -243,7 +245,7 @@ class RegularizedDraws(Splitting):
         return np.where((lower < moves) & (moves < upper), moves * units, exact)
 
     def _newton_step(self) -> None:
-        slopes, floor = self._slopes(), _SLOPE_ROUNDING / self._weight**2 * self._read
+        slopes, floor = self._slopes(), _SLOPE_ROUNDING / self._weight**2 * self._deciding
         damping = self._damping + floor
         (plain,) = self._moves(slopes, self._value[None], damping)
         (move,) = self._moves(slopes, self._value[None], damping, monotone=True)
@@ -295,7 +297,7 @@ class RegularizedDraws(Splitting):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], estimate.errors[:, :-1].shape)
         noise = estimate.errors[:, :-1] + signs * self._each.std(axis=0) / self._count
         errors = np.pad(noise, ((0, 0), (0, self._offset.size)))
-        noisy = max(np.count_nonzero(noise.any(axis=0)), 1)
+        noisy = max(int(noise.any(axis=0).sum()), 1)
         relative = statistics.norm_quantile(errors / self._rows) / np.sqrt(noisy)
         held = self._value - residual
         pushes = np.vstack([errors, residual])
