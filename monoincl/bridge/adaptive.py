@@ -8,6 +8,7 @@ import numpy as np
 
 from monoincl.bridge import summands, trees, two_stage, variables
 from monoincl.bridge.extensions import Adaptive, Expectation, RandomLeaf, TailMean
+from monoincl.bridge.linearity import tables_apart
 from monoincl.bridge.lowering import Lowering
 from monoincl.bridge.trees import Expression
 from monoincl.errors import ModelError
@@ -62,6 +63,7 @@ def as_recourse(cost: Expression, constraints: list[Any]) -> tuple[Expression, l
 
     None where the draws are tied to each other, as by a constraint on an expectation.
     """
+    cost = tables_apart(cost)
     nodes = trees.bottom_up([cost, *constraints])
     reach, own = Reach(nodes), [node for node in nodes if isinstance(node, Adaptive)]
     later = [each for each in constraints if id(each) in reach.holders]

@@ -9,7 +9,7 @@ import numpy as np
 
 from monoincl.bridge import trees
 from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
-from monoincl.bridge.reference.linearity import tables_apart
+from monoincl.bridge.linearity import tables_apart
 from monoincl.bridge.reference.values import Point
 from monoincl.bridge.trees import Expression
 from monoincl.diagnostics import evaluation

@@ -19,7 +19,7 @@ from monoincl.problems import assessment, hulls, plain, reach, variants
 from monoincl.problems.advice import shortfall
 from monoincl.problems.result import Result
 from monoincl.problems.state import State, observer
-from monoincl.solvers import two_stage
+from monoincl.solvers import supported_prices
 from monoincl.solvers.driver import Options, Run
 from monoincl.solvers.methods import protocol
 from monoincl.solvers.pieces import Auto
@@ -196,7 +196,7 @@ def _start(compiled: CompiledProgram, start: Any) -> Array | None:
 
 def _run(compiled: CompiledProgram, run: Run, method: Any) -> Result:
     if isinstance(method, Auto):
-        plan = partial(two_stage.solve, pieces=method)
+        plan = partial(supported_prices.solve, pieces=method)
     else:
         plan = partial(protocol.solve, method=method, constants=compiled)
     try:

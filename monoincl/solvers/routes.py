@@ -9,6 +9,7 @@ from monoincl.solvers import settings
 from monoincl.solvers.risfbf import Splitting
 from monoincl.solvers.sampling.local_model import has_jacobian
 from monoincl.solvers.situation import Situation
+from monoincl.solvers.splittings import regularized_draws
 from monoincl.solvers.splittings.averaging import Averaging
 from monoincl.solvers.splittings.cuts import Cuts, has_second_stages
 from monoincl.solvers.splittings.douglas_rachford import DouglasRachford
@@ -167,6 +168,13 @@ def _has_model(s: Situation) -> bool:
 
 
 SAMPLED = (
+    Route(
+        "regularized draws",
+        "the first stage may lie where the draws have several equilibria",
+        regularized_draws.may_lie_on_a_jump,
+        regularized_draws.search_for_a_jump,
+        regularized_draws.has_equilibria,
+    ),
     Route("sampled Newton", "the sampled mean has a Jacobian", _has_model, SampledNewton),
     Route("averaging", "it needs only draws of V and the resolvent", lambda s: True, Averaging),
 )

@@ -206,3 +206,10 @@ def test_messages_point_to_what_was_meant():
         for read in (result.__getitem__, result.stderr):
             with pytest.raises(mi.ModelError, match=r"^`y` needs draws"):
                 read(y)
+
+
+def test_a_rare_row_of_a_table_stays_out_of_the_second_stage():
+    x, y, a = cp.Variable(bounds=[0, 1]), mi.Adaptive(), mi.Random(st.uniform())
+    fine = mi.empirical([0.0, 1e6], weights=[1 - 1e-6, 1e-6])
+    result = solved(mi.minimize(mi.expectation(x**2 + (y - a - x) ** 2 + a + fine * (1 - x))))
+    assert result[x] == pytest.approx(0.5, abs=0.05)

@@ -106,3 +106,9 @@ def test_a_cautious_firms_rents_pay_with_the_weights_of_its_risk_measure(sampled
     rents = np.sort(result.multipliers(limit, 10_000, seed=1))
     assert result.status == "solved" and result[x] == pytest.approx(50, rel=1e-5)
     assert (rents.mean() + rents[:5000].mean()) / 2 == pytest.approx(10, rel=3e-2)
+
+
+def test_capacity_follows_a_fixed_demand_one_for_one():
+    demand = cp.Parameter(value=50.0)
+    game, x, _, _ = market(demand, [fuel()], [10])
+    assert solved(game).derivative(x, demand) == pytest.approx([1], rel=1e-2)

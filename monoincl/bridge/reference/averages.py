@@ -8,9 +8,9 @@ import numpy as np
 
 from monoincl.bridge import trees
 from monoincl.bridge.extensions import Expectation, OptimalValue, RandomLeaf, TailMean
+from monoincl.bridge.linearity import tables_apart
 from monoincl.bridge.reference.batches import Batch, Batcher
 from monoincl.bridge.reference.implicit import Tails
-from monoincl.bridge.reference.linearity import tables_apart
 from monoincl.bridge.trees import Expression
 from monoincl.graph.laws import Law, TableLaw
 from monoincl.numerics.matrices import Array

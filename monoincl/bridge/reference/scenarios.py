@@ -8,10 +8,10 @@ import numpy as np
 
 from monoincl.bridge import adaptive, trees
 from monoincl.bridge.extensions import Adaptive, Expectation, RandomLeaf, TailMean
+from monoincl.bridge.linearity import tables_apart
 from monoincl.bridge.reference.averages import Averager
 from monoincl.bridge.reference.batches import Batch, Batcher
 from monoincl.bridge.reference.implicit import Tails
-from monoincl.bridge.reference.linearity import tables_apart
 from monoincl.bridge.reference.values import NoReference
 from monoincl.bridge.trees import Expression, Label
 from monoincl.graph.laws import TableLaw

@@ -55,6 +55,9 @@ class Linearization:
         self.assembly = self._with_duals(solved)
         self._certain, self.random = self.assembly.program.certain, self.assembly.program.random
         _require_slopes(self.assembly)
+        if (selection := result._best.selection) is not None and selection.weight:
+            # The answer lies on a jump of the draws' equilibria.
+            raise NoLinearization
         point, element = outputs.carried_over(
             solved, self.assembly, result._point, result._best.element
         )

@@ -55,6 +55,11 @@ class DrawEquilibria:
             -1, self.outcome.stage.width
         )
 
+    def some_theta(self, start: Array) -> Array:
+        """The data of one draw's equilibrium, near `start`."""
+        point = np.clip(start, *self.certain.T.domain)
+        return self.thetas(point, self.random.draw(np.random.default_rng(0), 2))[0]
+
     def each(self, point: Array, draws: Draws, regularization: Regularization | None) -> Array:
         """The sampled part of ``V``, with a row for each draw."""
         values = self._tape.values(point, draws, False, self.kernels(regularization))

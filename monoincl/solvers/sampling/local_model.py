@@ -179,7 +179,8 @@ class LocalModel:
         if not self.sampler.design.stratified or not self._granules:
             return errors
         granule = np.sqrt(np.mean(np.square(self._granules), axis=0))
-        least = np.maximum(_GRANULE * granule, self.random.kinked * self.draws) / self.count
+        unseen = self.random.kinked * self.draws * statistics.unseen_events(self.count)
+        least = np.maximum(_GRANULE * granule / self.count, unseen)
         missing = np.sqrt(np.maximum(least**2 - statistics.spread(errors) ** 2, 0.0))
         return errors + missing * np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)
 

@@ -64,7 +64,7 @@ class Averaging(Splitting):
         self.probe_count = int(max(self._size / 4, 2) if random.simulators else self._size + 1)
         local, base = sample_scale(sampler, start, self.probe_count)
         # Where Newton steps have failed, the mean itself is likely to have kinks.
-        self.mean_is_nonsmooth = bool(situation.taken)
+        self.mean_is_nonsmooth = bool({"sampled Newton", "cuts"} & set(situation.taken))
         self.steps = Steps(local, situation.method)
         self._last_steps, self._metric = self.steps.lengths, float(local.units.max() ** 2)
         self.point, self.deviations = start, base.deviations

@@ -13,6 +13,7 @@ from monoincl.numerics import complementarity
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
 from monoincl.program.equilibrium import Regularization
+from monoincl.program.program import Program
 from monoincl.solvers import settings
 from monoincl.solvers.answer import Answer
 from monoincl.solvers.driver import Run
@@ -21,6 +22,7 @@ from monoincl.solvers.rules.batch_sizes import whole_blocks
 from monoincl.solvers.sampling import statistics
 from monoincl.solvers.sampling.batches import Estimate, Sampler, joined, rows_of
 from monoincl.solvers.sampling.equilibria import DrawEquilibria
+from monoincl.solvers.situation import Situation
 
 _FALL = 10  # of ε from one level to the next
 _FIRST_LEVEL, _LAST_LEVEL = 1, 7  # a narrower ramp would be lost in the rounding of a draw
@@ -46,6 +48,26 @@ def can_regularize(run: Run) -> bool:
     if not (wanted and run.tol) or program.random.simulators or program.size > _MOST_ENTRIES:
         return False
     return program.certain.T.polyhedron is not None and run.draws_left >= 4 * _FIRST_DRAWS
+
+
+def has_equilibria(program: Program) -> bool:
+    return DrawEquilibria.of(program) is not None
+
+
+def may_lie_on_a_jump(situation: Situation) -> bool:
+    """A likely jump is looked for first, since the other routes are slow to settle on one."""
+    run = situation.run
+    if situation.taken or (equilibria := DrawEquilibria.of(run.program)) is None:
+        return False
+    stage = equilibria.outcome.stage
+    is_likely = stage.is_linear_program or stage.is_singular(equilibria.some_theta(run.start))
+    return is_likely and can_regularize(run)
+
+
+def search_for_a_jump(situation: Situation) -> Splitting:
+    equilibria = DrawEquilibria.of(situation.run.program)
+    assert equilibria is not None
+    return RegularizedDraws(situation.run, equilibria, situation.start, only_kinks=True)
 
 
 class RegularizedDraws(Splitting):

@@ -1,4 +1,4 @@
-"""``method="auto"``, with the care that an equilibrium in each draw needs.
+"""``method="auto"``, with a check that the draws' prices support the first stage.
 
 Their mean force on the first stage may jump, and then the solution tends to lie on the jump.
 """
@@ -17,7 +17,6 @@ from monoincl.solvers.sampling.equilibria import DrawEquilibria
 from monoincl.solvers.splittings.regularized_draws import RegularizedDraws, can_regularize
 from monoincl.solvers.stopping import support
 
-_ROUTE = "regularized draws", "the first stage may lie where the draws have several equilibria"
 _NOT_MONOTONE = (
     "V is not monotone: in one draw, the symmetric part of its Jacobian has a negative eigenvalue. "
     "The solve goes on, but it may not converge, and there may be other solutions. Check the "
@@ -31,22 +30,17 @@ def solve(run: Run, pieces: Auto) -> str:
         if status == "solved":
             _keep_the_tables_choice(run)
         return status
-    run.method = pieces
-    stage, start = equilibria.outcome.stage, np.clip(run.start, *run.program.certain.T.domain)
-    theta = equilibria.thetas(start, equilibria.random.draw(np.random.default_rng(0), 2))[0]
     # The first stage sees only the draws' outcome, which may look monotone when they are not.
-    if stage.bends_down(theta):
+    if equilibria.outcome.stage.bends_down(equilibria.some_theta(run.start)):
         warn(_NOT_MONOTONE, MonotonicityWarning)
-    # A likely jump is looked for first, since the other routes are slow to settle on one.
-    if (stage.is_linear_program or stage.is_singular(theta)) and can_regularize(run):
-        run.follow(*_ROUTE, partial(RegularizedDraws, run, equilibria, run.start, only_kinks=True))
     status = auto.solve(run, pieces)
     if status != "solved" or not (miss := support.miss(run, equilibria)):
         return status
     run.best = unsupported = replace(run.best, residual=miss, regret=np.nan, settled=False)
     run.late = None
     if can_regularize(run):
-        run.follow(*_ROUTE, partial(RegularizedDraws, run, equilibria, unsupported.point))
+        build = partial(RegularizedDraws, run, equilibria, unsupported.point)
+        run.follow("regularized draws", "the draws' prices did not support the first stage", build)
     run.best, run.evidence = unsupported, support.UNSUPPORTED
     return "iteration_limit"
 
