@@ -66,7 +66,7 @@ def test_capacities_on_atoms_of_the_demand():
 
 
 def test_prices_that_do_not_support_the_first_stage_are_not_solved(monkeypatch):
-    monkeypatch.setattr("monoincl.solvers.two_stage.can_regularize", lambda run: False)
+    monkeypatch.setattr("monoincl.solvers.splittings.regularized_draws._MOST_ENTRIES", 0)
     game, x, _, _ = market(50.0, [fuel()], [10])
     with pytest.warns(mi.ConvergenceWarning, match="prices and multipliers are not"):
         result = game.solve(seed=0, tol=2e-3)
