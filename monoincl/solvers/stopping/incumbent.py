@@ -111,7 +111,8 @@ class Incumbent:
         if self.within_tol and not quick:
             self._check_extremes()
         if self._with_regret and best.residual < settings.NEAR:
-            newton = self.within_tol and self.costs.newton < self.allowance
+            # A point that has not settled is polished next, and its regret is then taken anew.
+            newton = (settled or quick) and self.within_tol and self.costs.newton < self.allowance
             regret, size = exact_regret(self.local, best, self._objective, newton=newton)
         settled &= self.within_tol
         figures = {"regret": regret, "value_size": size}
