@@ -152,6 +152,7 @@ class Run:
             spent = self.iterations - iterations, self.samples - samples, self.elapsed - seconds
             told = "; ".join(filter(None, [reason, self.splitting.remark]))
             self.legs.append(Leg(name, told, *spent, self.splitting.solver))
+            self.splitting = self.splitting.parameters()
 
     @property
     def is_watched(self) -> bool:

@@ -1,4 +1,7 @@
-"""The vector updates of the recurrences, fused. On small models NumPy's overhead would lead."""
+"""The vector updates of the recurrences, fused. On small models NumPy's overhead would lead.
+
+NumPy makes each result, since Numba takes longer to return a small array than to fill it.
+"""
 
 import numpy as np
 
@@ -6,40 +9,46 @@ from monoincl.numerics.jit import jit
 from monoincl.numerics.matrices import Array
 
 
-@jit
 def forward(x: Array, value: Array, step: float) -> Array:
-    result = np.empty(x.size)
-    for i in range(x.size):
-        result[i] = x[i] - step * value[i]
+    _forward(x, value, step, result := np.empty(x.size))
     return result
 
 
-@jit
 def toward(x: Array, target: Array, share: float) -> Array:
     """``(1 - share) x + share target``. A negative share extrapolates."""
-    result = np.empty(x.size)
-    for i in range(x.size):
-        result[i] = x[i] + share * (target[i] - x[i])
+    _add_difference(x, target, x, share, result := np.empty(x.size))
     return result
 
 
-@jit
 def corrected(y: Array, a: Array, b: Array, step: float) -> Array:
-    result = np.empty(y.size)
-    for i in range(y.size):
-        result[i] = y[i] + step * (a[i] - b[i])
+    _add_difference(y, a, b, step, result := np.empty(y.size))
     return result
 
 
-@jit
 def affine(augmented: Array, x: Array) -> Array:
     """``augmented @ [x, 1]``."""
+    _affine(augmented, x, result := np.empty(x.size))
+    return result
+
+
+@jit
+def _forward(x: Array, value: Array, step: float, result: Array) -> None:
+    for i in range(x.size):
+        result[i] = x[i] - step * value[i]
+
+
+@jit
+def _add_difference(x: Array, a: Array, b: Array, factor: float, result: Array) -> None:
+    for i in range(x.size):
+        result[i] = x[i] + factor * (a[i] - b[i])
+
+
+@jit
+def _affine(augmented: Array, x: Array, result: Array) -> None:
     if x.size + 1 != augmented.shape[1]:
         raise ValueError("V takes a vector of the shape of `model.start`.")
-    result = np.empty(x.size)
     for i in range(x.size):
         total = augmented[i, x.size]
         for j in range(x.size):
             total += augmented[i, j] * x[j]
         result[i] = total
-    return result

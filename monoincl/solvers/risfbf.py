@@ -59,6 +59,13 @@ class Splitting:
         """
         return None
 
+    def parameters(self) -> Splitting:
+        """What the history needs of a leg that has ended, so that its matrices are freed."""
+        bare = Splitting()
+        bare.length, bare.inertia = self.length, self.inertia
+        bare.relaxation, bare.batch = self.relaxation, self.batch
+        return bare
+
 
 def iterate(
     splitting: Splitting, inertia: float | None = None, relaxation: float | None = None

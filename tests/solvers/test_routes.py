@@ -1,5 +1,7 @@
 """The default is the one iteration, and says which route it took."""
 
+import gc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 
 import monoincl as mi
 from monoincl.solvers.pieces import DESCRIPTIONS
+from monoincl.solvers.stopping.incumbent import Incumbent
 
 SLOPE = np.array([[1.0, 2.0], [-2.0, 0.5]])
 
@@ -69,3 +72,18 @@ def test_near_ties_between_outcomes_are_solved():
     cost = cp.sum(cp.pos(x - demand) + 5 * cp.pos(demand - x))
     result = mi.minimize(mi.expectation(cost)).solve(seed=0)
     assert np.allclose(result[x], law.ppf(5 / 6), atol=1e-2)
+
+
+def test_a_leg_that_has_ended_frees_its_matrices_without_a_collection():
+    payoff = np.random.default_rng(0).standard_normal((60, 60))
+    x, y = cp.Variable(60, nonneg=True), cp.Variable(60, nonneg=True)
+    game = mi.saddle(x @ (payoff @ y), [x], [y], [cp.sum(x) == 1, cp.sum(y) == 1])
+    gc.collect()
+    gc.disable()
+    try:
+        results = [game.solve(), game.solve(mi.Auto(newton=False), tol=1e-3)]
+        alive = [each for each in gc.get_objects() if issubclass(type(each), Incumbent)]
+    finally:
+        gc.enable()
+    assert [result.status for result in results] == ["solved", "solved"]
+    assert not alive

@@ -1,5 +1,6 @@
 """Restarts, a primal-dual weight and Anderson's extrapolation, for any fixed-point map."""
 
+import weakref
 from typing import Protocol
 
 import numpy as np
@@ -34,7 +35,8 @@ class Restarts:
     """Called with each X, it gives the point to go on from."""
 
     def __init__(self, fixed: FixedPointMap, metric: Array, start: Candidate, method: Auto) -> None:
-        self._map, self._metric, self._method = fixed, metric, method
+        # The map owns this rule. A cycle would keep its matrices until the next collection.
+        self._map, self._metric, self._method = weakref.proxy(fixed), metric, method
         self._state, self._steps, self._weight = fixed.state_of(start), fixed.steps, 1.0
         self._anderson = Anderson(metric.size)
         self._anchor, self._strides, self._calls = start.point, 0, 0

@@ -80,7 +80,7 @@ class FirstOrder(Splitting):
 
     def _turn(self) -> float:
         """Turns double, so that no route takes more than about half of the work."""
-        due = head_start(self._situation) if self._judge.work else self._judge.costs.planning
+        due = head_start(self._situation)
         turn = max(self._judge.work, settings.SHORTEST_TURN * self._judge.costs.step)
         return min(due, turn) if due > 0 else turn
 
