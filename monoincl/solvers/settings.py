@@ -43,6 +43,8 @@ LARGEST_FOR_NEWTON, DEAREST_NEWTON = 400_000, 3e10
 ORDERING_COST, ORDERING_NOTICED = 100.0, 50_000
 # Without a polyhedral T, first-order steps often finish in the work of this many Newton steps.
 HEAD_START = 30
+# They also go on if their rate promises `tol` within the work of this many, half a usual solve.
+NEWTON_STEPS = 7
 # The fewest first-order steps of a turn between Newton steps.
 SHORTEST_TURN = 200
 # Clarabel's factors are sparse. Where this share of the fill is dense blocks, BLAS is quicker.

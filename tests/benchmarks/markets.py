@@ -59,8 +59,15 @@ def _peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
+def _load_kernels(as_players):
+    """Of both routes, on a model too small to raise the peak of memory."""
+    problem = charging(300, as_players)[0]()
+    problem.solve()
+    problem.solve(mi.Auto(newton=False), tol=0, max_iters=50)
+
+
 def _warm_cost(cars, as_players):
-    charging(300, as_players)[0]().solve()  # loads the kernels
+    _load_kernels(as_players)
     return _cost(cars, as_players)
 
 
@@ -88,10 +95,10 @@ def market_growth(data):
 @benchmark
 def market_doubling(data):
     """A threshold in the wrong place shows as a larger model that is quicker."""
-    _cost(300, True)  # loads the kernels
+    _load_kernels(True)
     for as_players, form, doublings in ((True, "`Player`s", 8), (False, "one field", 11)):
         sizes = 32 * 2 ** np.arange(doublings)
-        seconds = [timed(partial(_cost, cars, as_players))[1][0] for cars in sizes.tolist()]
+        seconds = [min(_cost(n, as_players)[0] for _ in range(3)) for n in sizes.tolist()]
         ratios = np.divide(seconds[1:], seconds[:-1])
         work = f"Each doubling from {sizes[0]} to {sizes[-1]:,} cars as {form}"
         ours = f"{ratios.min():.2f}× to {ratios.max():.2f}× the time"
@@ -124,7 +131,7 @@ def two_stage_game(data):
     seconds, error = np.mean([run[0] for run in runs]), _error([run[1] for run in runs], truth)
     work = f"{FIRMS} firms in two stages, over a continuous law"
     yield Figure(work, f"{seconds:.3g} s, error {error:.1e}", "", "under 30 s", seconds < 30)
-    count = 1000
+    count = 4000
     tables = [mi.empirical(law.rvs(count, rng)) for _ in range(2)]
     runs = [timed(partial(solved, table), repeats=1) for table in tables]
     peer, missed = np.mean([run[0] for run in runs]), _error([run[1] for run in runs], truth)

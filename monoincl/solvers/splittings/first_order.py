@@ -39,6 +39,7 @@ class FirstOrder(Splitting):
         self._turn_ends = self._judge.work + self._turn()
         self._steps_to_judging, self._done, self._settled = STRIDE, False, False
         self._patience, self._least_before = np.inf, self._judge.best.residual
+        self._work_before = self._judge.work
 
     def advance(self, z: Array) -> Array:
         """Y and its forward correction. The result is not finite if no step could be found."""
@@ -105,9 +106,20 @@ class FirstOrder(Splitting):
         stalled = judge.best.residual > max(judge.tol, self._least_before / 2)
         if stalled and not 0 < due < np.inf:
             judge.seek_contradiction()
+        to_go = self._work_to_tol()
+        is_winning = due <= 0 and judge.work + to_go < settings.NEWTON_STEPS * judge.costs.newton
         if method.step is None:
             may_factorize = method.factorization and due == np.inf and not self._situation.taken
             waiting = due <= 0 or may_factorize and judge.costs.douglas_rachford is not None
-            self._done = waiting or method.scaling and judge.rescaled()
-        self._turn_began, self._turn_ends = judge.latest, judge.work + self._turn()
-        self._least_before = judge.best.residual
+            self._done = waiting and not is_winning or method.scaling and judge.rescaled()
+        self._turn_began = judge.latest
+        self._turn_ends = judge.work + (to_go if is_winning else self._turn())
+        self._least_before, self._work_before = judge.best.residual, judge.work
+
+    def _work_to_tol(self) -> float:
+        """At the rate of the turn that has just ended."""
+        judge = self._judge
+        if not 0 < judge.tol < judge.best.residual < self._least_before < np.inf:
+            return np.inf
+        gained, left = np.log([self._least_before, judge.tol]) - np.log(judge.best.residual)
+        return float((judge.work - self._work_before) * -left / gained)
