@@ -23,7 +23,10 @@ _SETTLED = {
     highspy.HighsModelStatus.kOptimal,
     highspy.HighsModelStatus.kInfeasible,
     highspy.HighsModelStatus.kUnbounded,
+    highspy.HighsModelStatus.kTimeLimit,
 }
+# A run takes about one pivot for each row and column. Far more than that is a cycle.
+_PIVOTS_PER_LINE, _SPARE_PIVOTS = 4, 1000
 
 
 def linear_program(cost: Array, matrix: Matrix, sides: Any, bounds: Any) -> Any:
@@ -41,12 +44,22 @@ def add_rows(solver: Any, matrix: Matrix, lower: Array, upper: Array) -> None:
     """`matrix` is in compressed rows."""
     starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
     solver.addRows(lower.size, lower, upper, matrix.nnz, starts, columns, matrix.data)
+    pivots = _PIVOTS_PER_LINE * (solver.getNumRow() + solver.getNumCol()) + _SPARE_PIVOTS
+    solver.setOptionValue("simplex_iteration_limit", pivots)
 
 
-def run(solver: Any) -> Any:
-    """The model's status. A start that leads into numerical trouble is given up."""
+def run(solver: Any, seconds: float | None = None) -> Any:
+    """The model's status. A start that leads into a cycle or into numerical trouble is given up,
+    and then the simplex method itself."""
+    if seconds is not None:
+        # HiGHS counts the time of all runs together.
+        solver.setOptionValue("time_limit", solver.getRunTime() + max(seconds, 0.0))
     solver.run()
-    if solver.getModelStatus() not in _SETTLED:
+    for method in ("simplex", "ipm"):
+        if solver.getModelStatus() in _SETTLED:
+            break
         solver.clearSolver()
+        solver.setOptionValue("solver", method)
         solver.run()
+        solver.setOptionValue("solver", "simplex")
     return solver.getModelStatus()

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 from monoincl.numerics import highs
 from monoincl.numerics import matrices as mx
 from monoincl.numerics.matrices import Array
-from monoincl.program.program import Deterministic, Program
+from monoincl.program.program import Deterministic
 from monoincl.program.stages.decomposition import Decomposition
+from monoincl.solvers.driver import Run, Stop
 from monoincl.solvers.splittings.cuts.master import Master, Minimum, Planes, Units, Unsolved
 
 # Levels are counted in this share of their function's size, so HiGHS's tolerances lose no digits.
@@ -27,9 +28,8 @@ def is_linear(certain: Deterministic) -> bool:
 class LinearMaster(Master):
     """Its columns are the primal entries, the levels, and the slacks of the priced rows."""
 
-    def __init__(
-        self, program: Program, parts: Decomposition, units: Units, weights: Array
-    ) -> None:
+    def __init__(self, run: Run, parts: Decomposition, units: Units, weights: Array) -> None:
+        self._run, program = run, run.program
         super().__init__(program, parts, units, weights)
         certain, shape = program.certain, program.certain.T.polyhedron
         assert shape is not None
@@ -105,7 +105,9 @@ class LinearMaster(Master):
         middle = np.clip(center[self.parts.reads] / self.scales[self.read], least, most)
         lower, upper = np.maximum(middle - radius, least), np.minimum(middle + radius, most)
         self.highs.changeColsBounds(self.read.size, self.read, lower, upper)
-        status, first = highs.run(self.highs), self.row_units.size
+        status, first = highs.run(self.highs, self._run.seconds_left), self.row_units.size
+        if status == highspy.HighsModelStatus.kTimeLimit:
+            raise Stop("time_limit")
         if status == highspy.HighsModelStatus.kInfeasible:
             if radius < np.inf:
                 return Unsolved(True)

@@ -203,7 +203,7 @@ class Cuts(Splitting):
     def _master(self, seen: Evaluation | None, weights: Array) -> Master:
         scales = units.completed(self.program, self.parts, self._units, seen)
         if self._linear:
-            return LinearMaster(self.program, self.parts, scales, weights)
+            return LinearMaster(self.run, self.parts, scales, weights)
         return ConvexMaster(self.program, self.parts, scales, weights, self._solve_inner)
 
     def _screened(self) -> Draws | None:
