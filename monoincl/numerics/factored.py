@@ -20,7 +20,7 @@ from monoincl.numerics.unformed import Unformed
 # The most entries that a product may have when it is multiplied out: about 400 MB.
 _LARGEST_PRODUCT = 30_000_000
 # Below this many entries, a product costs less than the extra rows that its factors bring.
-SMALL_PRODUCT = 50_000
+SMALL_PRODUCT = 5_000
 # The factors must store this many times less than their product.
 _SAVING = 3
 _BLOCK = 1_000_000  # entries
