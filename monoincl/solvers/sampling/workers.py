@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import threading
+import time
 import uuid
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,11 +12,15 @@ from typing import Any
 
 from monoincl.errors import ModelError
 
-_IN_FLIGHT, _LARGEST_BUNDLE = 256, 8
+_IN_FLIGHT = 256
+# A bundle's work dwarfs what Dask takes to schedule it, and still ends soon after a time limit.
+_BUNDLE_SECONDS = 0.5
 _KEPT_MODELS = 4
 
 _models: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
+
+_Timed = tuple[list[Any], float]  # a bundle's results, and the seconds that they took
 
 
 class Workers:
@@ -25,6 +30,7 @@ class Workers:
         self.executor, self.function, self.model = executor, function, model
         self.token = uuid.uuid4().hex
         self.is_dask = hasattr(executor, "scatter")
+        self._largest_bundle = 1
         self.payload = None if isinstance(executor, ThreadPoolExecutor) else _serialized(model)
         if self.is_dask:
             # Not a dependency of the tasks, or Dask would keep them all on the worker that has it.
@@ -44,10 +50,10 @@ class Workers:
                 future.cancel()
 
     def _bundles(self, tasks: Iterator[Any]) -> Iterator[list[Any]]:
-        """Dask's tasks are dear, so each of its threads gets a few tasks in one."""
+        """Dask's tasks are dear, so each of its threads gets several tasks in one."""
         while some := list(itertools.islice(tasks, _IN_FLIGHT)):
             threads = max(sum(self.executor.nthreads().values()), 1) if self.is_dask else len(some)
-            size = min(-(-len(some) // threads), _LARGEST_BUNDLE)
+            size = min(-(-len(some) // threads), self._largest_bundle)
             yield from (some[start : start + size] for start in range(0, len(some), size))
 
     def _submit(self, bundle: list[Any], payload: bytes | None = None) -> Any:
@@ -61,12 +67,14 @@ class Workers:
         result = future.result()
         if result is None:
             result = self._submit(bundle, self.payload).result()
-        return result
+        values, seconds = result
+        self._largest_bundle = max(int(_BUNDLE_SECONDS * len(bundle) / max(seconds, 1e-6)), 1)
+        return values
 
 
 def _call(
     function: Callable[[Any, Any], Any], token: str, payload: bytes | None, bundle: list[Any]
-) -> list[Any] | None:
+) -> _Timed | None:
     """None says that this worker has not seen the model."""
     if payload is not None:
         _remember(token, payload)
@@ -74,8 +82,9 @@ def _call(
     return None if model is None else _each(function, model, bundle)
 
 
-def _each(function: Callable[[Any, Any], Any], model: Any, bundle: list[Any]) -> list[Any]:
-    return [function(model, task) for task in bundle]
+def _each(function: Callable[[Any, Any], Any], model: Any, bundle: list[Any]) -> _Timed:
+    start = time.perf_counter()
+    return [function(model, task) for task in bundle], time.perf_counter() - start
 
 
 def _remember(token: str, payload: bytes) -> None:
