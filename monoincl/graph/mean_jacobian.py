@@ -66,6 +66,9 @@ class _Path:
             return replace(self, e=factors)
         if self.outer is None:
             return replace(self, e=self.e * factors)
+        if (factors == factors[:, :1]).all():
+            # One number for each draw commutes with `outer`.
+            return replace(self, e=self.e * factors[:, :1])
         if (picked := mx.as_selection(self.outer)) is None:
             return replace(self.flattened(), e=factors)
         rows, weights = picked

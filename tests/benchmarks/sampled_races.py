@@ -6,6 +6,8 @@ Each side doubles its draws until it gets there, and only its last run counts.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from multiprocessing import TimeoutError, get_context
 
 import cvxpy as cp
 import numpy as np
@@ -118,7 +120,7 @@ def newsvendor(items=5000):
         sales = cp.mean(cp.minimum(stock[None, :], law.rvs((n, items), 0)) @ price)
         _by_clarabel(cp.Maximize(sales - cost @ stock), [cost @ stock <= budget])
 
-    return Race(ours, peer, lambda: 1 - profit(np.maximum(stock.value, 0)) / best, 10)
+    return Race(ours, peer, lambda: 1 - profit(np.maximum(stock.value, 0)) / best, 10, first=16)
 
 
 def control(steps=50):
@@ -195,13 +197,30 @@ RACES = {
 }
 
 
-def curve(model, solve):
-    """Draws, seconds and loss, until the loss is reached or the next run would take too long."""
-    points, draws = [], model.first
-    while not points or points[-1][2] > LOSS and 2 * points[-1][1] < PEER_SECONDS:
-        with warnings.catch_warnings(action="ignore"):
-            points.append((draws, timed(lambda n=draws: solve(n))[0], model.loss()))
-        draws *= 2
+@cache
+def _built(build):
+    return build()
+
+
+def _run(build, side, draws):
+    model = _built(build)
+    with warnings.catch_warnings(action="ignore"):
+        return draws, timed(lambda: getattr(model, side)(draws))[0], model.loss()
+
+
+def curve(build, side, first):
+    """Draws, seconds and loss, until the loss is reached or a run takes too long.
+
+    The runs are in a process that can be ended, since Clarabel's set-up ignores its time limit.
+    """
+    points, draws = [], first
+    with get_context("spawn").Pool(1) as pool:
+        while not points or points[-1][2] > LOSS and 2 * points[-1][1] < PEER_SECONDS:
+            try:
+                points.append(pool.apply_async(_run, (build, side, draws)).get(PEER_SECONDS))
+            except TimeoutError:
+                break
+            draws *= 2
     return points
 
 
@@ -226,10 +245,12 @@ def time_to_loss(data, picture="docs/images/loss.png"):
     curves = {}
     for name, build in RACES.items():
         model = build()
-        ours, theirs = curve(model, model.ours), curve(model, model.peer)
+        ours, theirs = (curve(build, side, model.first) for side in ("ours", "peer"))
         curves[name] = {"monoincl": ours, model.peer_name: theirs}
         (draws, seconds, loss), (count, peer_seconds, peer_loss) = ours[-1], theirs[-1]
         work = f"{name}: {loss:.3%} with {draws:,} draws"
         peer = f"{model.peer_name}: {peer_loss:.3%} with {count:,} draws,"
+        if peer_loss > LOSS:
+            peer, peer_seconds = f"{peer} {peer_seconds:.0f} s; stopped at", PEER_SECONDS
         yield race(work, seconds, peer, peer_seconds, speedup=model.speedup, accurate=loss <= LOSS)
     plot(dict(list(curves.items())[:3]), picture)

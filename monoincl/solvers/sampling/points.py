@@ -16,6 +16,9 @@ from monoincl.numerics.matrices import Array
 
 _MOST_DIMENSIONS = 21_201  # SciPy has direction numbers for these
 _BITS = 30
+# Scrambling is dear in more dimensions than this. There the replicates share one scramble, and each
+# has a digital shift of its own, which leaves them independent and unbiased given that scramble.
+_MOST_SCRAMBLED = 256
 
 
 class Design:
@@ -54,11 +57,12 @@ class Design:
             return qmc.LatinHypercube(width, seed=rng).random(count)
         # Taken out while in use, since another thread may want the same replicate.
         engine = self._latest.pop(replicate, None)
+        is_shared = width > _MOST_SCRAMBLED
         if engine is None or engine.num_generated > start:
-            if replicate not in self._first:
-                scramble = np.random.default_rng([*self._entropy, replicate])
-                self._first[replicate] = qmc.Sobol(width, bits=_BITS, seed=scramble)
-            engine = copy.deepcopy(self._first[replicate])
+            if (key := 0 if is_shared else replicate) not in self._first:
+                scramble = np.random.default_rng([*self._entropy, key])
+                self._first[key] = qmc.Sobol(width, bits=_BITS, seed=scramble)
+            engine = copy.deepcopy(self._first[key])
         if start > engine.num_generated:
             engine.fast_forward(start - engine.num_generated)
         # SciPy warns of a first call that is no power of two. Here later calls complete it.
@@ -66,5 +70,10 @@ class Design:
         points = [engine.random(size) for size in calls]
         self._latest[replicate] = engine
         whole = points[0] if len(points) == 1 else np.vstack(points)
+        if is_shared:
+            shifts = np.random.default_rng([*self._entropy, replicate, 1])
+            digits = (whole * 2.0**_BITS).astype(np.int32)
+            digits ^= shifts.integers(2**_BITS, size=width, dtype=np.int32)
+            whole = digits * 2.0**-_BITS
         whole += 2.0 ** -(_BITS + 1)  # the middle of its cell, which is never 0
         return whole

@@ -61,3 +61,13 @@ def test_a_sampler_may_return_sparse_features():
     (a, b), w = mi.joint(rows), cp.Variable(60)
     result = mi.minimize(mi.expectation(cp.square(a @ w - b))).solve(seed=0)
     assert np.allclose(result[w], truth, atol=0.02)
+
+
+@pytest.mark.parametrize("size", [256, 257, 2000])
+def test_many_stratified_entries_have_small_errors_that_their_bars_cover(size):
+    x, noise = cp.Variable(size), mi.Random(stats.uniform(), shape=size)
+    problem = mi.minimize(mi.expectation(cp.sum_squares(x - noise)))
+    result = problem.solve(tol=0, max_samples=4096, seed=0)
+    errors = result[x] - 0.5
+    assert np.sqrt(np.mean(errors**2)) < (12 * 4096) ** -0.5 / 5
+    assert np.mean(np.abs(errors) <= 1.96 * result.stderr(x)) >= 0.9
