@@ -251,6 +251,6 @@ def time_to_loss(data, picture="docs/images/loss.png"):
         work = f"{name}: {loss:.3%} with {draws:,} draws"
         peer = f"{model.peer_name}: {peer_loss:.3%} with {count:,} draws,"
         if peer_loss > LOSS:
-            peer, peer_seconds = f"{peer} {peer_seconds:.0f} s; stopped at", PEER_SECONDS
+            peer += " short of the loss after"
         yield race(work, seconds, peer, peer_seconds, speedup=model.speedup, accurate=loss <= LOSS)
     plot(dict(list(curves.items())[:3]), picture)
