@@ -227,7 +227,9 @@ def curve(build, side, first):
 def plot(curves, path):
     from matplotlib import pyplot as plt
 
-    figure, axes = plt.subplots(1, len(curves), figsize=(11, 3.2), sharey=True, layout="tight")
+    figure, axes = plt.subplots(
+        1, len(curves), figsize=(11, 3.2), sharex=True, sharey=True, layout="tight"
+    )
     for axis, (name, sides) in zip(axes, curves.items(), strict=True):
         for label, points in sides.items():
             _, seconds, losses = np.transpose(points)
